@@ -1,0 +1,1 @@
+"""WeirMQ: an MQTT broker of supervised actors."""
