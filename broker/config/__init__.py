@@ -1,0 +1,8 @@
+"""A node's settings: the key table, value grammars, file reader and layering. See docs/settings.md."""
+
+from broker.config.errors import ConfigError
+from broker.config.load import load_settings
+from broker.config.model import Listener, Rate, Settings, Zone
+from broker.config.text import decode_text, read_text
+
+__all__ = ["ConfigError", "Listener", "Rate", "Settings", "Zone", "decode_text", "load_settings", "read_text"]

@@ -1,0 +1,175 @@
+"""From a file, variables and overrides to the Settings of a node."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from types import MappingProxyType
+from typing import Any
+
+from broker.config import keys, sources
+from broker.config.errors import ConfigError
+from broker.config.layers import Layers, Setting
+from broker.config.model import Listener, Settings, Shown, Zone
+from broker.config.sources import Findings
+from broker.config.values import MAX_U16
+
+
+def load_settings(
+    file: Path | None = None,
+    environ: Mapping[str, str] = MappingProxyType({}),
+    overrides: Sequence[str] = (),
+    port_offset: int = 0,
+) -> Settings:
+    """Lay the file, the WEIRMQ_* variables and the `KEY=VALUE` overrides over the defaults, in that order.
+
+    `port_offset` moves the default ports only. Raises ConfigError with every problem found.
+    """
+    findings = Findings()
+    layers = Layers(findings)
+    if file is not None:
+        layers.add(sources.from_file(file, findings))
+    layers.add(sources.from_environment(environ, findings))
+    layers.add(sources.from_overrides(overrides, findings))
+    settings = _Builder(layers, port_offset, findings).build()
+    findings.raise_problems()
+    return settings
+
+
+class _Builder:
+    """Resolves defaults, inheritance and other names, and checks the keys against one another."""
+
+    def __init__(self, layers: Layers, port_offset: int, findings: Findings) -> None:
+        self._given = layers.settings
+        self._refused = layers.refused
+        self._port_offset = port_offset
+        self._findings = findings
+        self._shown: dict[str, Shown] = {}
+        self._zones: dict[str, Zone] = {}
+        self._bound: dict[object, Setting] = {}
+
+    def build(self) -> Settings:
+        node = self._fields(keys.NODE_KEYS)
+        self._claim(self._setting(keys.KEYS["api.listener"]))
+        self._fields(keys.MQTT_KEYS)
+        listeners = self._listeners()
+        self._check_zones(listeners)
+        node["http_host"], node["http_port"] = node.pop("http_address")
+        return Settings(
+            listeners=listeners,
+            zones=MappingProxyType(self._zones),
+            warnings=tuple(self._findings.warnings),
+            _shown=self._shown,
+            **node,
+        )
+
+    # One key
+
+    def _fields(self, rows: Iterable[keys.Key], name: str = "", zone: str = "") -> dict[str, Any]:
+        """The value in force for each row, by field. Of two rows for one field the first decides."""
+        fields: dict[str, Any] = {}
+        for row in rows:
+            setting = self._winner(row, name, zone) or self._setting(row, name)
+            self._shown[row.named(name)] = setting.shown()
+            fields.setdefault(row.target, setting.value)
+        return fields
+
+    def _winner(self, row: keys.Key, name: str, zone: str) -> Setting | None:
+        winner = self._given.get(row.yields_to.replace("*", zone))
+        if winner and (loser := self._given.get(row.named(name))):
+            self._warn(loser, f"has no effect, because {winner.key} ({winner.place}) overrides it")
+        return winner
+
+    def _setting(self, row: keys.Key, name: str = "") -> Setting:
+        given = self._given.get(row.named(name)) or self._given.get(row.inherits)
+        return given or Setting.parse(row, name, self._default(row), "default")
+
+    def _default(self, row: keys.Key) -> str:
+        if self._port_offset and row.pattern == "node.name":
+            return row.default.replace("@", f"-{self._port_offset}@")
+        if not row.target.endswith("address"):
+            return row.default
+        host, _, port = row.default.rpartition(":")
+        moved = int(port) + self._port_offset
+        if not 0 < moved <= MAX_U16:
+            raise ConfigError(
+                *self._findings.problems,
+                f"--port-offset: {self._port_offset} moves port {port} to {moved}, outside 1 to {MAX_U16}",
+            )
+        return f"{host}:{moved}"
+
+    def _warn(self, setting: Setting, text: str) -> None:
+        self._findings.warnings.append(f"{setting.place}: {setting.key} {text}")
+
+    def _first_mentions(self, prefix: str) -> dict[str, Setting]:
+        """The first setting of each zone or listener whose keys start with `prefix`, by name."""
+        first: dict[str, Setting] = {}
+        for key, setting in self._given.items():
+            if key.startswith(prefix):
+                first.setdefault(setting.name, setting)
+        return first
+
+    # Zones
+
+    def _zone(self, name: str) -> Zone:
+        if name not in self._zones:
+            self._zones[name] = Zone(name=name, **self._fields(keys.ZONE_KEYS, name, zone=name))
+        return self._zones[name]
+
+    def _check_zones(self, listeners: Sequence[Listener]) -> None:
+        configured = self._first_mentions("zone.")
+        used = {listener.zone.name for listener in listeners}
+        for name, setting in configured.items():
+            self._zone(name)
+            if name not in used:
+                self._warn(setting, f"has no effect, because no listener uses zone {name}")
+        for listener in listeners:
+            zone = listener.zone.name
+            if zone not in configured and zone != keys.DEFAULT_NAME:
+                setting = self._given[f"listener.{listener.kind}.{listener.name}.zone"]
+                self._warn(setting, f"names zone {zone}, which has no settings, so the defaults apply")
+
+    # Listeners
+
+    def _listeners(self) -> tuple[Listener, ...]:
+        found = [
+            self._listener(kind, name)
+            for kind in keys.LISTENER_KINDS
+            for name in dict.fromkeys((keys.DEFAULT_NAME, *self._first_mentions(f"listener.{kind}.")))
+        ]
+        if not any(found):
+            self._findings.warnings.append("every listener is off, so no client can connect")
+        return tuple(listener for listener in found if listener)
+
+    def _listener(self, kind: str, name: str) -> Listener | None:
+        pattern = f"listener.{kind}.*"
+        rows = [row for row in keys.LISTENER_KEYS if row.pattern.startswith(pattern)]
+        key = keys.KEYS[pattern].named(name)
+        options = [self._given[row.named(name)] for row in rows[1:] if row.named(name) in self._given]
+        if key in self._refused:
+            return None
+        if key not in self._given and name != keys.DEFAULT_NAME:
+            self._findings.problem(
+                f"{options[0].place}: {options[0].key} is for a listener that has no address; "
+                f"add {key} = IP:PORT, or correct the name"
+            )
+            return None
+        address = self._setting(keys.KEYS[pattern], name)
+        if address.value is None:
+            self._shown[key] = address.shown()
+            if options:
+                self._warn(options[0], f"has no effect, because {key} is off ({address.place})")
+            return None
+        self._claim(address)
+        zone = self._zone(str(self._setting(keys.KEYS[f"{pattern}.zone"], name).value))
+        fields = self._fields(rows, name, zone.name) | {"zone": zone}
+        host, port = fields.pop("address")
+        return Listener(kind=kind, name=name, host=host, port=port, **fields)
+
+    def _claim(self, address: Setting) -> None:
+        """Refuse an address that another key already has. Port 0 is a different port each time."""
+        assert isinstance(address.value, tuple)
+        owner = self._bound.setdefault(address.value, address)
+        if owner is not address and address.value[1] != 0:
+            self._findings.problem(
+                f"{address.place}: {address.key} = {address.text} is also the address of "
+                f"{owner.key} ({owner.place}); give one of them another port"
+            )
