@@ -1,0 +1,110 @@
+"""How a life begins and ends, and who hears of it."""
+
+from __future__ import annotations
+
+import logging
+import time
+import traceback
+
+from pykka.messages import _ActorStop
+
+from supervisors._ref import Envelope, Ref
+from supervisors._signals import CrashReport, Down, Exited, Killed
+
+log = logging.getLogger("supervisors")
+
+
+def begin(ref: Ref) -> None:
+    """Make the actor and run `on_start`. Mail that waited for it is handled next."""
+    system = ref.system
+    starter, system.current, system.starting = system.current, ref, ref
+    if system.asleep:
+        system.now = time.monotonic()
+    ref.leaving = ref.recalled = False
+    try:
+        actor = ref.spec.actor(*ref.spec.args)
+        if system.starting is ref:
+            raise TypeError(f"{type(actor).__name__}.__init__ must call super().__init__()")
+        try:
+            actor.on_start()
+        except BaseException as cause:
+            actor._release()
+            actor.on_failure(type(cause), cause, cause.__traceback__)
+            raise
+    finally:
+        system.current, system.starting = starter, None
+    ref.actor = actor
+    if not ref.box:
+        ref.box = None
+    else:
+        if system.asleep:
+            system.wake()
+        system.run_queue.append(ref)
+    if ref.leaving:
+        end(ref, None)
+
+
+def end(ref: Ref, cause: BaseException | None, in_hand: Envelope | None = None) -> None:
+    """End the present life: in order if `cause` is None. `in_hand` is the message that it failed on."""
+    system = ref.system
+    actor, ref.actor = ref.actor, None
+    if actor is None:
+        return
+    ref.leaving = True
+    if ref.box is None:
+        ref.box = []
+    ender, system.current = system.current, ref
+    try:
+        actor._release()
+        if cause is None:
+            actor.on_stop()
+        else:
+            report(ref, cause, in_hand)
+            actor.on_failure(type(cause), cause, cause.__traceback__)
+    except Exception as error:
+        report(ref, error, None)
+    finally:
+        system.current = ender
+    if in_hand is not None and cause is not None:
+        ref.bounce(in_hand, cause)
+    supervisor = ref.supervisor
+    if supervisor is None or not (ref.recalled or ref.spec.restarts_after(cause)):
+        bury(ref, cause)
+    if supervisor is not None:
+        supervisor.signal(Exited(ref, cause))
+    waiters, ref.stop_waiters = ref.stop_waiters, ()
+    for waiter in waiters:
+        waiter.set(None)
+
+
+def bury(ref: Ref, cause: BaseException | None) -> None:
+    """Retire the address: no life follows. Mail that is left goes back to its senders."""
+    if not ref.capacity:
+        return
+    del ref.system.refs[ref.name]
+    left, ref.box, ref.capacity = ref.box or (), [], 0
+    for envelope in left:
+        if isinstance(envelope[0], _ActorStop) and envelope[3] is not None:
+            envelope[3].set(None)
+        else:
+            ref.bounce(envelope, None)
+    monitors, ref.monitors = ref.monitors or (), None
+    for monitor in monitors:
+        monitor.signal(Down(ref, cause))
+
+
+def report(ref: Ref, cause: BaseException, in_hand: Envelope | None) -> None:
+    crash = ref.last_crash = CrashReport(
+        actor=ref.name,
+        message=None if in_hand is None else type(in_hand[0]).__name__,
+        cause=f"{type(cause).__name__}: {cause}",
+        traceback="".join(traceback.format_tb(cause.__traceback__)),
+        at=time.time(),
+    )
+    extra = {"crash": crash}
+    if not isinstance(cause, Killed):
+        doing = f" on {crash.message}" if crash.message else ""
+        log.error("actor %r crashed%s: %s", ref.name, doing, crash.cause, exc_info=cause, extra=extra)
+    elif ref.supervisor is None or ref.supervisor.actor is not None:
+        # Those that go down with their supervisor may be thousands; its own line speaks for them.
+        log.warning("actor %r was %s", ref.name, cause, extra=extra)

@@ -1,0 +1,248 @@
+"""The scheduler: one run queue and one timer wheel for the actors of one thread."""
+
+from __future__ import annotations
+
+import math
+import threading
+from collections import Counter, deque
+from time import monotonic
+from typing import TYPE_CHECKING, Any
+
+import gevent
+import pykka
+from pykka.messages import _ActorStop
+
+from supervisors import _lifecycle
+from supervisors._future import fail
+from supervisors._ref import AwaitEnd, Envelope, Ref
+from supervisors._signals import Down, Killed, MailboxFullError
+from supervisors._timers import Timer, Wheel
+
+if TYPE_CHECKING:
+    from supervisors._actor import Actor
+    from supervisors._spec import Child
+
+TURN = 0.002
+"""Seconds after which an actor with more mail goes to the back of the run queue."""
+SLICE = 0.010
+"""Seconds after which the scheduler lets the loop poll, though actors are still runnable."""
+
+_local = threading.local()
+
+
+class System:
+    """The actors of one thread. They run whenever that thread's gevent loop does."""
+
+    def __init__(self) -> None:
+        self.thread = threading.get_ident()
+        self.loop: Any = gevent.get_hub().loop
+        self.refs: dict[str, Ref] = {}
+        self.run_queue: deque[Ref] = deque()
+        self.current: Ref | None = None
+        self.now = monotonic()
+        """The monotonic clock, read when the message in hand was taken up."""
+        self.asleep = True
+        self.restarts: Counter[str] = Counter()
+        """By kind of actor, since the system began."""
+        self.wheel = Wheel()
+        self.starting: Ref | None = None
+        self._alarm: Any = None
+        self._alarm_at = math.inf
+        # At top priority it fires in every pass of the loop, so a busy poll cannot starve the run queue.
+        self._next_pass = self.loop.idle(priority=self.loop.MAXPRI)
+        self._from_threads: deque[tuple[Ref, Any, pykka.Future[Any] | None]] = deque()
+        self._doorbell = self.loop.async_(ref=False)
+        self._doorbell.start(self._take_from_threads)
+
+    @staticmethod
+    def of_this_thread() -> System:
+        try:
+            system: System = _local.system
+        except AttributeError:
+            system = _local.system = System()
+        return system
+
+    def close(self) -> None:
+        """Kill what still runs, and leave the loop as it was found."""
+        for ref in [ref for ref in self.refs.values() if ref.supervisor is None]:
+            self.kill(ref)
+        self.run_queue.clear()
+        for watcher in filter(None, (self._alarm, self._next_pass, self._doorbell)):
+            watcher.stop()
+            watcher.close()
+        self._take_from_threads()
+        del _local.system
+
+    # --- Actors
+
+    def spawn(self, spec: Child, supervisor: Ref | None = None) -> Ref:
+        """Start an actor, and return once its `on_start` has. If that raises, so does this."""
+        if spec.name in self.refs:
+            raise ValueError(f"an actor named {spec.name!r} is running already")
+        ref = self.refs[spec.name] = Ref(self, spec, supervisor)
+        try:
+            _lifecycle.begin(ref)
+        except BaseException as cause:
+            _lifecycle.bury(ref, cause)
+            raise
+        return ref
+
+    def claim_ref(self, actor_class: type[Actor]) -> Ref:
+        ref, self.starting = self.starting, None
+        if ref is None:
+            raise TypeError(f"{actor_class.__name__} must be started by a supervisor or by start()")
+        ref.actor_class = actor_class
+        ref.capacity = actor_class.mailbox_size
+        return ref
+
+    def whereis(self, name: str) -> Ref | None:
+        return self.refs.get(name)
+
+    def kill(self, ref: Ref) -> None:
+        cause = Killed("killed on request")
+        if ref is self.current and ref.actor is not None and not ref.actor.owns_greenlet:
+            raise cause  # in the middle of its own turn
+        _lifecycle.end(ref, cause)
+
+    def monitor(self, ref: Ref, watcher: Ref) -> None:
+        if not ref.is_alive():
+            watcher.signal(Down(ref, pykka.ActorDeadError(f"{ref} not found")))
+        elif ref.monitors is None:
+            ref.monitors = {watcher}
+        else:
+            ref.monitors.add(watcher)
+
+    # --- Turns
+
+    def wake(self) -> None:
+        self.asleep = False
+        self.now = monotonic()
+        self.loop.run_callback(self._run)
+
+    def _run(self) -> None:
+        # Written flat: a message sent one at a time takes five turns, so each call saved here is 1% of it.
+        run_queue = self.run_queue
+        now = self.now = monotonic()
+        slice_end = now + SLICE
+        while run_queue and now < slice_end:
+            ref = run_queue.popleft()
+            actor = ref.actor
+            box = ref.box
+            if actor is None or not box:
+                continue
+            if len(box) > ref.peak:
+                ref.peak = len(box)
+            if actor.owns_greenlet:
+                actor.take_mail()  # type: ignore[attr-defined]
+                continue
+            self.current = ref
+            ref.waited += now - box[0][2]
+            handlers = actor.handlers
+            envelope: Envelope | None = None
+            failure = None
+            done = 0
+            try:
+                for envelope in box:
+                    if done:
+                        self.now = monotonic()
+                        if self.now - now > TURN:
+                            break
+                    done += 1
+                    message = envelope[0]
+                    handler = handlers.get(message.__class__)
+                    if handler is not None and envelope[3] is None:
+                        handler(actor, message)
+                    else:
+                        self.deliver(ref, actor, envelope)
+                    if ref.leaving:
+                        break
+                envelope = None
+                if actor.on_turn_end is not None and ref.actor is actor:
+                    actor.on_turn_end()
+            except BaseException as cause:
+                failure = cause
+            if done == len(box) and ref.actor is actor:
+                ref.box = None
+            else:
+                del box[:done]
+                run_queue.append(ref)
+            if failure is not None or ref.leaving:
+                _lifecycle.end(ref, failure, envelope)
+            ref.messages += done
+            self.now = monotonic()
+            ref.cpu += self.now - now
+            now = self.now
+        self.current = None
+        if run_queue:
+            self._next_pass.start(self._resume)
+        else:
+            self.asleep = True
+
+    def _resume(self) -> None:
+        self._next_pass.stop()
+        self.loop.run_callback(self._run)
+
+    def deliver(self, ref: Ref, actor: Actor, envelope: Envelope) -> None:
+        """Handle one message by pykka's rules: under `ask`, an error goes to the caller and the actor lives."""
+        message, _, _, answer = envelope
+        if isinstance(message, _ActorStop | AwaitEnd):
+            if answer is not None:
+                ref.stop_waiters += (answer,)
+            if isinstance(message, _ActorStop):
+                actor.on_shutdown()
+            return
+        handler = actor.handlers.get(message.__class__, type(actor)._handle_receive)
+        if answer is None:
+            handler(actor, message)
+            return
+        try:
+            result = handler(actor, message)
+        except Exception as error:
+            fail(answer, error)
+        else:
+            answer.set(result)
+
+    # --- Timers
+
+    def schedule(self, ref: Ref, delay: float, message: Any) -> Timer:
+        now = monotonic()
+        timer = self.wheel.add(now, delay if delay > 0 else 0.0, ref, ref.restarts, message)
+        if timer.due < self._alarm_at:
+            self._set_alarm(now)
+        return timer
+
+    def _set_alarm(self, now: float) -> None:
+        due = self.wheel.next_due()
+        if due == self._alarm_at:
+            return
+        if self._alarm is not None:
+            self._alarm.close()
+            self._alarm = None
+        self._alarm_at = due
+        if due < math.inf:
+            self._alarm = self.loop.timer(max(0.0, due - now))
+            self._alarm.start(self._ring, update=True)
+
+    def _ring(self) -> None:
+        now = monotonic()
+        for timer in self.wheel.expire(now):
+            if timer.life == timer.target.restarts:
+                timer.target.signal(timer.message)
+        self._alarm_at = -math.inf
+        self._set_alarm(now)
+
+    # --- Other threads
+
+    def send_across(self, ref: Ref, message: Any, answer: pykka.Future[Any] | None) -> None:
+        if len(self._from_threads) + len(ref.box or ()) >= ref.capacity > 0:
+            raise MailboxFullError(f"the mailbox of {ref} holds {ref.capacity} messages")
+        self._from_threads.append((ref, message, answer))
+        self._doorbell.send()
+
+    def _take_from_threads(self) -> None:
+        while self._from_threads:
+            ref, message, answer = self._from_threads.popleft()
+            if ref.box is None or not ref.capacity:
+                ref.send(message, answer)
+            else:  # Its place was granted when it was sent.
+                ref.box.append((message, None, monotonic(), answer))
