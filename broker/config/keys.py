@@ -133,12 +133,17 @@ def find(key: str) -> tuple[Key, str] | None:
 def nearest(key: str) -> tuple[str, float]:
     """The valid key most like this one, and their likeness from 0 to 1."""
     key = key[:200]
-    names = [word for word in key.split(".")[1:3] if re.fullmatch(v.NAME, word) and word not in _OPTIONS]
-    candidates = {row.named(name) for row in KEYS.values() for name in (DEFAULT_NAME, *names)}
+    candidates = {row.named(_intended_name(key)) for row in KEYS.values()}
     # A real option in the wrong place is a better guess than a similar word in the right one.
-    option = "." + key.rpartition(".")[2]
-    same_option = {
-        candidate for candidate in candidates if candidate.endswith(option) and option[1:] in _OPTIONS
-    }
+    option = key.rpartition(".")[2]
+    same_option = {each for each in candidates if option in _OPTIONS and each.endswith(f".{option}")}
     best = difflib.get_close_matches(key, same_option or candidates, n=1, cutoff=0)[0]
     return best, difflib.SequenceMatcher(None, best, key).ratio()
+
+
+def _intended_name(key: str) -> str:
+    """The zone or listener that a misspelt key seems to be about."""
+    section, *words = key.split(".")
+    names = words[1:2] if difflib.get_close_matches(section, ["listener"]) else words[:-1][:1]
+    valid = (name for name in names if re.fullmatch(v.NAME, name) and name not in _OPTIONS)
+    return next(valid, DEFAULT_NAME)

@@ -160,7 +160,8 @@ class _Builder:
             return None
         self._claim(address)
         zone = self._zone(str(self._setting(keys.KEYS[f"{pattern}.zone"], name).value))
-        fields = self._fields(rows, name, zone.name) | {"zone": zone}
+        fields = self._fields(rows, name, zone.name)
+        fields["zone"] = zone
         host, port = fields.pop("address")
         return Listener(kind=kind, name=name, host=host, port=port, **fields)
 

@@ -1,0 +1,38 @@
+"""The manual's key reference. `python -m broker.config.reference docs/settings.md` writes it again."""
+
+import sys
+from pathlib import Path
+
+from broker.config import keys
+
+_MARKER = "<!-- Everything below is generated from the key table. -->\n"
+_SECTIONS = {
+    "Node": keys.NODE_KEYS,
+    "Listeners": keys.LISTENER_KEYS,
+    "Zones": keys.ZONE_KEYS,
+    "MQTT": keys.MQTT_KEYS,
+}
+
+
+def with_reference(manual: str) -> str:
+    """The manual with everything after its marker replaced by the current key table."""
+    lines = []
+    for title, rows in _SECTIONS.items():
+        lines += ["", f"### {title}", "", "| Key | Value | Default | Meaning |", "|---|---|---|---|"]
+        lines += [_line(row) for row in rows if not row.inherits]
+        if inherited := [f"`{row.target}`" for row in rows if row.inherits]:
+            lines += ["", f"A zone may also override these `mqtt.` keys: {', '.join(inherited)}."]
+    return manual[: manual.index(_MARKER)] + _MARKER + "\n".join(lines) + "\n"
+
+
+def _line(row: keys.Key) -> str:
+    meaning = row.meaning
+    if row.yields_to:
+        meaning += f" `{row.yields_to.replace('*', 'ZONE')}` overrides it."
+    key = row.named("ZONE" if row.pattern.startswith("zone.") else "NAME")
+    return f"| `{key}` | {row.grammar.name} | `{row.default}` | {meaning} |"
+
+
+if __name__ == "__main__":
+    path = Path(sys.argv[1])
+    path.write_text(with_reference(path.read_text(encoding="utf-8")), encoding="utf-8")
