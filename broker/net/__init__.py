@@ -1,0 +1,1 @@
+"""Sockets, and the actors that own them."""

@@ -1,0 +1,33 @@
+"""Opening a listening socket, and naming addresses."""
+
+from __future__ import annotations
+
+import errno
+import socket
+
+
+class ListenError(Exception):
+    """A port could not be opened. The text is one line for the operator."""
+
+
+def address_text(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def listen(host: str, port: int, backlog: int, what: str) -> socket.socket:
+    """A non-blocking listening socket. `::` takes IPv4 clients too."""
+    server = None
+    try:
+        server = socket.socket(socket.AF_INET6 if ":" in host else socket.AF_INET)
+        server.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        if server.family == socket.AF_INET6:
+            server.setsockopt(socket.IPPROTO_IPV6, socket.IPV6_V6ONLY, 0)
+        server.bind((host, port))
+        server.listen(backlog)
+    except OSError as error:
+        if server is not None:
+            server.close()
+        cause = "the port is already in use" if error.errno == errno.EADDRINUSE else error.strerror
+        raise ListenError(f"cannot listen on {address_text(host, port)} for {what}: {cause}") from None
+    server.setblocking(False)
+    return server

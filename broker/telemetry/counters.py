@@ -1,0 +1,60 @@
+"""A node's totals. Actors add to them, as Erlang processes add to `counters`; nothing acts on them."""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from broker.telemetry.quiet import QuietLog, quoted
+
+
+class Drop(enum.Enum):
+    """Why a message went no further. The value completes its log line."""
+
+    QUEUE_FULL = "the session's queue is full"
+    QUEUE_BUDGET = "the queues together are over node.mqueue_budget"
+    QOS0_OFFLINE = "the session is offline, and mqueue_store_qos0 is off"
+    EXPIRED = "the message expired"
+    TOO_LARGE = "it is over the client's Maximum Packet Size"
+    SESSION_ENDED = "the session ended before delivery"
+    RATE_LIMITED = "the client is over its rate limit"
+    HELD_AT_CLOSE = "the connection ended while its unacknowledged packets were held"
+    CRASHED = "routing it crashed"
+
+    @property
+    def label(self) -> str:
+        return self.name.lower()
+
+
+@dataclass(slots=True)
+class Counters:
+    connections_accepted: int = 0
+    connections_refused: int = 0
+    clients_connected: int = 0
+    clients_disconnected: int = 0
+    protocol_errors: int = 0
+    messages_received: int = 0
+    messages_sent: int = 0
+    messages_unmatched: int = 0
+    bytes_received: int = 0
+    bytes_sent: int = 0
+    pauses: int = 0
+    dropped: dict[str, int] = field(default_factory=lambda: {reason.label: 0 for reason in Drop})
+    _log: QuietLog = field(default_factory=lambda: QuietLog("broker.drops", lines=5))
+
+    def drop(self, reason: Drop, count: int, client_id: str) -> None:
+        label = reason.label
+        self.dropped[label] += count
+        self._log.warning(
+            label,
+            "dropped %d message(s) of client %s (%s): %s",
+            count,
+            quoted(client_id),
+            label,
+            reason.value,
+        )
+
+    def snapshot(self) -> dict[str, Any]:
+        values = {item.name: getattr(self, item.name) for item in fields(self) if item.name[0] != "_"}
+        return {name: dict(value) if isinstance(value, dict) else value for name, value in values.items()}
