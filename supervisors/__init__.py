@@ -2,7 +2,7 @@
 
 from supervisors._actor import Actor, handles
 from supervisors._greenlet import GreenletActor
-from supervisors._ref import Figures, Ref
+from supervisors._ref import Figures, Mail, Ref
 from supervisors._signals import CrashReport, Down, Killed, MailboxFullError, RestartBudgetError, Undelivered
 from supervisors._spec import Child, Restart, Strategy
 from supervisors._supervisor import StartChild, Supervisor
@@ -18,6 +18,7 @@ __all__ = [
     "Figures",
     "GreenletActor",
     "Killed",
+    "Mail",
     "MailboxFullError",
     "Ref",
     "Restart",

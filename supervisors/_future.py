@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import queue
 import sys
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import pykka
 from gevent.event import AsyncResult
@@ -18,7 +18,7 @@ class Future(pykka.Future[T]):
 
     def __init__(self) -> None:
         super().__init__()
-        self._outcome: AsyncResult[tuple[Any, BaseException | None]] = AsyncResult()
+        self._outcome: AsyncResult[Any] = AsyncResult()
 
     def get(self, *, timeout: float | None = None) -> T:
         if self._get_hook is not None:
@@ -26,10 +26,10 @@ class Future(pykka.Future[T]):
         if not self._outcome.ready():
             with Timeout(timeout, pykka.Timeout(f"{timeout} seconds")):
                 self._outcome.wait()
-        value, error = self._outcome.get()
+        value, error = cast(tuple[T, BaseException | None], self._outcome.get())
         if error is not None:
             raise error
-        return value  # type: ignore[no-any-return]
+        return value
 
     def set(self, value: T | None = None) -> None:
         self._settle(value, None)
@@ -45,4 +45,4 @@ class Future(pykka.Future[T]):
 
 
 def fail(future: pykka.Future[Any], error: BaseException) -> None:
-    future.set_exception((type(error), error, error.__traceback__))  # type: ignore[arg-type]
+    future.set_exception((type(error), error, error.__traceback__))

@@ -77,7 +77,7 @@ class GreenletActor(Actor):
 
 
 class _Meter:
-    """Follows greenlet switches, so that an actor's CPU time leaves out its waiting, and its mail has a sender."""
+    """Follows greenlet switches, so that an actor's CPU time leaves out waiting, and its mail has a sender."""
 
     def __init__(self, chained: Callable[[Any, Any], object] | None) -> None:
         self._chained = chained
@@ -87,7 +87,10 @@ class _Meter:
         left, entered = (getattr(task, "actor_ref", None) for task in greenlets)
         now = monotonic()
         if left is not None:
-            left.cpu += now - self._since
+            took = now - self._since
+            left.cpu += took
+            if took > left.system.longest_turn[0]:
+                left.system.longest_turn = (took, left.name)
             left.system.current = None
         if entered is not None:
             entered.system.current = entered

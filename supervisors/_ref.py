@@ -39,6 +39,15 @@ class Figures:
     restarts: int
 
 
+@dataclass(frozen=True, slots=True)
+class Mail:
+    """A message that waits, with its sender's name and its age in seconds."""
+
+    message: Any
+    sender: str | None
+    age: float
+
+
 class Ref(pykka.ActorRef[Any]):
     """A `pykka.ActorRef`. `tell`, `ask`, `proxy` and `stop` work from any thread; `send` is for actors."""
 
@@ -175,6 +184,14 @@ class Ref(pykka.ActorRef[Any]):
             cpu=self.cpu,
             restarts=self.restarts,
         )
+
+    def mail(self, limit: int) -> list[Mail]:
+        """The oldest `limit` messages in the mailbox, which stay there."""
+        now = time.monotonic()
+        return [
+            Mail(message, None if sender is None else sender.name, max(0.0, now - sent))
+            for message, sender, sent, _ in (self.box or [])[: max(0, limit)]
+        ]
 
     # --- The rest of pykka's contract, made on demand so that an idle actor pays nothing for it
 

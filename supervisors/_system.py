@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import threading
 from collections import Counter, deque
+from collections.abc import Callable
 from time import monotonic
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import gevent
 import pykka
@@ -35,7 +36,7 @@ class System:
 
     def __init__(self) -> None:
         self.thread = threading.get_ident()
-        self.loop: Any = gevent.get_hub().loop
+        self.loop = cast(Any, gevent.get_hub().loop)
         self.refs: dict[str, Ref] = {}
         self.run_queue: deque[Ref] = deque()
         self.current: Ref | None = None
@@ -44,6 +45,8 @@ class System:
         self.asleep = True
         self.restarts: Counter[str] = Counter()
         """By kind of actor, since the system began."""
+        self.longest_turn = (0.0, "")
+        """Its seconds and its actor's name, since a reader last set this to `(0.0, "")`."""
         self.wheel = Wheel()
         self.starting: Ref | None = None
         self._alarm: Any = None
@@ -170,7 +173,10 @@ class System:
                 _lifecycle.end(ref, failure, envelope)
             ref.messages += done
             self.now = monotonic()
-            ref.cpu += self.now - now
+            took = self.now - now
+            ref.cpu += took
+            if took > self.longest_turn[0]:
+                self.longest_turn = (took, ref.name)
             now = self.now
         self.current = None
         if run_queue:
@@ -183,7 +189,7 @@ class System:
         self.loop.run_callback(self._run)
 
     def deliver(self, ref: Ref, actor: Actor, envelope: Envelope) -> None:
-        """Handle one message by pykka's rules: under `ask`, an error goes to the caller and the actor lives."""
+        """Handle one message as pykka does: under `ask`, an error goes to the caller and the actor lives."""
         message, _, _, answer = envelope
         if isinstance(message, _ActorStop | AwaitEnd):
             if answer is not None:
@@ -191,7 +197,8 @@ class System:
             if isinstance(message, _ActorStop):
                 actor.on_shutdown()
             return
-        handler = actor.handlers.get(message.__class__, type(actor)._handle_receive)
+        handler: Callable[[Any, Any], Any]
+        handler = actor.handlers.get(message.__class__) or type(actor)._handle_receive
         if answer is None:
             handler(actor, message)
             return

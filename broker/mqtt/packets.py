@@ -17,9 +17,9 @@ LARGEST_PACKET = 268_435_455 + 5
 class Message:
     """A PUBLISH. One object goes to every subscriber that takes it in the same form.
 
-    `properties` are those forwarded unchanged, already encoded. `expires_at` is on the wall clock; 0 is never.
-    `head3` and `head5` cache the encoded packet up to its identifier. `share` names the shared subscription
-    that it came through.
+    `properties` are those forwarded unchanged, already encoded. `expires_at` is on the wall clock;
+    0 is never. `head3` and `head5` cache the encoded packet up to its identifier. `share` names the shared
+    subscription that it came through.
     """
 
     __slots__ = (
