@@ -29,6 +29,7 @@ class Zone:
     max_awaiting_rel: int  # 1 to 65535
     max_mqueue_len: int  # 0: no limit
     max_mqueue_bytes: int  # 0: no limit
+    mqueue_overflow: Literal["drop_oldest", "drop_newest", "block", "reject", "end_session"]
     mqueue_store_qos0: bool
     session_expiry_interval: float  # math.inf: never
     max_subscriptions: int  # 0: no limit

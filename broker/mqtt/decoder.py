@@ -50,6 +50,7 @@ class Decoded:
         self.acked: list[int] = []
         """The identifiers of PUBACKs."""
         self.acks: list[Ack] = []
+        """PUBRECs and PUBCOMPs. A PUBREL is ordered, since it must not pass its own PUBLISH."""
         self.pings = 0
         self.size = 0
         self.error: ProtocolError | None = None
@@ -218,6 +219,8 @@ class Decoder:
             out.pings += 1
         elif kind == packets.PUBACK:
             out.acked.append(control.read_ack(reader, size, version, kind).packet_id)
+        elif kind == packets.PUBREL:
+            out.ordered.append(control.read_ack(reader, size, version, kind))
         elif kind <= packets.PUBCOMP:
             out.acks.append(control.read_ack(reader, size, version, kind))
         elif kind == packets.UNSUBSCRIBE:

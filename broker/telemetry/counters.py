@@ -8,6 +8,9 @@ from typing import Any
 
 from broker.telemetry.quiet import QuietLog, quoted
 
+RULES = ("publish_limit", "rate_limit", "max_conn_rate")
+"""What can throttle."""
+
 
 class Drop(enum.Enum):
     """Why a message went no further. The value completes its log line."""
@@ -20,6 +23,7 @@ class Drop(enum.Enum):
     SESSION_ENDED = "the session ended before delivery"
     RATE_LIMITED = "the client is over its rate limit"
     HELD_AT_CLOSE = "the connection ended while its unacknowledged packets were held"
+    STORE_FAILING = "the store cannot write"
     CRASHED = "routing it crashed"
 
     @property
@@ -39,7 +43,10 @@ class Counters:
     messages_unmatched: int = 0
     bytes_received: int = 0
     bytes_sent: int = 0
-    pauses: int = 0
+    messages_refused: int = 0
+    throttled_now: int = 0
+    throttled: dict[str, int] = field(default_factory=lambda: dict.fromkeys(RULES, 0))
+    throttled_seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(RULES, 0.0))
     dropped: dict[str, int] = field(default_factory=lambda: {reason.label: 0 for reason in Drop})
     _log: QuietLog = field(default_factory=lambda: QuietLog("broker.drops", lines=5))
 
