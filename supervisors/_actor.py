@@ -79,8 +79,9 @@ class Actor(pykka.Actor):
         self.system.monitor(other, self.ref)
 
     def demonitor(self, other: Ref) -> None:
-        if other.monitors:
+        if other.monitors and self.ref.monitored:
             other.monitors.discard(self.ref)
+            self.ref.monitored.discard(other)
 
     def exit(self) -> None:
         """Stop after the message in hand. `stop` differs: it lets the mailbox drain first."""

@@ -7,10 +7,10 @@ from time import monotonic
 from typing import Any
 
 import gevent
-import greenlet
 
 from supervisors import _lifecycle
 from supervisors._actor import Actor
+from supervisors._ref import Envelope
 from supervisors._system import TURN
 
 
@@ -26,17 +26,23 @@ class GreenletActor(Actor):
         super().__init__()
         self._greenlets: set[gevent.Greenlet[..., Any]] = set()
         self._reading = False
-        if not isinstance(greenlet.gettrace(), _Meter):
-            greenlet.settrace(_Meter(greenlet.gettrace()))
+        self.system.meter.install()
 
     def spawn(self, function: Callable[..., Any], *args: Any) -> gevent.Greenlet[..., Any]:
-        """Run `function` beside the handlers. It counts as this actor's work, and ends with this life."""
-        task: Any = gevent.Greenlet(function, *args)
-        task.actor_ref = self.ref
+        """Run `function` beside the handlers, as this actor's work.
+
+        It ends with this life, and an error that it lets out crashes the actor.
+        """
+        task: Any = gevent.Greenlet(self._work, function, args)
+        task.works_for = self.ref
         task.rawlink(self._greenlets.discard)
         self._greenlets.add(task)
         task.start()
         return task  # type: ignore[no-any-return]
+
+    def exit(self) -> None:
+        super().exit()
+        self.take_mail()  # A spawned task may call this while no message is in hand.
 
     def take_mail(self) -> None:
         """The scheduler calls this in place of a turn."""
@@ -44,57 +50,54 @@ class GreenletActor(Actor):
             self._reading = True
             self.spawn(self._read_mail)
 
+    def _work(self, function: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+        if self.ref.actor is not self:
+            return None
+        try:
+            return function(*args)
+        except gevent.GreenletExit:
+            raise
+        except BaseException as cause:
+            if self.ref.actor is self:
+                _lifecycle.end(self.ref, cause)
+            else:
+                _lifecycle.report(self.ref, cause, None)
+            return None
+
     def _read_mail(self) -> None:
         ref = self.ref
         began = monotonic()
-        while ref.actor is self and ref.box:
+        while ref.actor is self and ref.box and not ref.leaving:
             ref.peak = max(ref.peak, len(ref.box))
-            envelope = ref.box.pop(0)
-            ref.waited += monotonic() - envelope[2]
-            ref.messages += 1
-            try:
-                self.system.deliver(ref, self, envelope)
-                if not ref.box and self.on_turn_end is not None:
-                    self.on_turn_end()
-            except BaseException as cause:
-                if ref.actor is self:
-                    _lifecycle.end(ref, cause, envelope)
-                else:
-                    ref.bounce(envelope, cause)
-                return
-            if ref.leaving and ref.actor is self:
-                _lifecycle.end(ref, None)
-            elif monotonic() - began > TURN:
+            self._handle(ref.box.pop(0))
+            if ref.box and monotonic() - began > TURN:
                 gevent.sleep(TURN / 1000)  # sleep(0) would not let the loop poll
                 began = monotonic()
-        if ref.actor is self:
+        if ref.actor is not self:
+            return
+        if ref.leaving:
+            _lifecycle.end(ref, None)
+        else:
             ref.box = None
             self._reading = False
 
+    def _handle(self, envelope: Envelope) -> None:
+        ref = self.ref
+        ref.waited += monotonic() - envelope[2]
+        ref.messages += 1
+        in_hand: Envelope | None = envelope
+        try:
+            self.system.deliver(ref, self, envelope)
+            in_hand = None
+            if self.on_turn_end is not None and ref.actor is self and (ref.leaving or not ref.box):
+                self.on_turn_end()
+        except BaseException as cause:
+            if ref.actor is self:
+                _lifecycle.end(ref, cause, in_hand)
+            elif in_hand is not None:
+                _lifecycle.give_back(ref, in_hand, cause)
+
     def _release(self) -> None:
-        for task in self._greenlets - {gevent.getcurrent()}:
+        # The caller may be one of them. It runs on until it next waits.
+        for task in list(self._greenlets):
             task.kill(block=False)
-
-
-class _Meter:
-    """Follows greenlet switches, so that an actor's CPU time leaves out waiting, and its mail has a sender."""
-
-    def __init__(self, chained: Callable[[Any, Any], object] | None) -> None:
-        self._chained = chained
-        self._since = 0.0
-
-    def __call__(self, event: Any, greenlets: Any) -> None:
-        left, entered = (getattr(task, "actor_ref", None) for task in greenlets)
-        now = monotonic()
-        if left is not None:
-            took = now - self._since
-            left.cpu += took
-            if took > left.system.longest_turn[0]:
-                left.system.longest_turn = (took, left.name)
-            left.system.current = None
-        if entered is not None:
-            entered.system.current = entered
-            entered.system.now = now
-        self._since = now
-        if self._chained is not None:
-            self._chained(event, greenlets)

@@ -5,11 +5,17 @@ from __future__ import annotations
 import logging
 import time
 import traceback
+from typing import TYPE_CHECKING
 
+import gevent
 from pykka.messages import _ActorStop
 
+from supervisors._future import fail
 from supervisors._ref import Envelope, Ref
-from supervisors._signals import CrashReport, Down, Exited, Killed
+from supervisors._signals import CrashReport, Down, Exited, Killed, Refused, Undelivered
+
+if TYPE_CHECKING:
+    from supervisors._actor import Actor
 
 log = logging.getLogger("supervisors")
 
@@ -28,8 +34,7 @@ def begin(ref: Ref) -> None:
         try:
             actor.on_start()
         except BaseException as cause:
-            actor._release()
-            actor.on_failure(type(cause), cause, cause.__traceback__)
+            _say_goodbye(ref, actor, cause)
             raise
     finally:
         system.current, system.starting = starter, None
@@ -53,20 +58,13 @@ def end(ref: Ref, cause: BaseException | None, in_hand: Envelope | None = None) 
     ref.leaving = True
     if ref.box is None:
         ref.box = []
+    if cause is not None:
+        report(ref, cause, in_hand)
     ender, system.current = system.current, ref
-    try:
-        actor._release()
-        if cause is None:
-            actor.on_stop()
-        else:
-            report(ref, cause, in_hand)
-            actor.on_failure(type(cause), cause, cause.__traceback__)
-    except Exception as error:
-        report(ref, error, None)
-    finally:
-        system.current = ender
+    _say_goodbye(ref, actor, cause)
+    system.current = ender
     if in_hand is not None and cause is not None:
-        ref.bounce(in_hand, cause)
+        give_back(ref, in_hand, cause)
     supervisor = ref.supervisor
     if supervisor is None or not (ref.recalled or ref.spec.restarts_after(cause)):
         bury(ref, cause)
@@ -75,6 +73,34 @@ def end(ref: Ref, cause: BaseException | None, in_hand: Envelope | None = None) 
     waiters, ref.stop_waiters = ref.stop_waiters, ()
     for waiter in waiters:
         waiter.set(None)
+
+
+def _say_goodbye(ref: Ref, actor: Actor, cause: BaseException | None) -> None:
+    try:
+        actor._release()
+        if cause is None:
+            actor.on_stop()
+        else:
+            actor.on_failure(type(cause), cause, cause.__traceback__)
+    except BaseException as error:
+        report(ref, error, None)
+
+
+def give_back(ref: Ref, in_hand: Envelope, cause: BaseException) -> None:
+    """Tell the sender of the message that a life ended on. A stop has its answer from that end."""
+    if not isinstance(in_hand[0], _ActorStop):
+        ref.bounce(in_hand, cause)
+
+
+def refuse(ref: Ref, envelope: Envelope, refusal: Refused) -> None:
+    message, sender, _, answer = envelope
+    cause = refusal.__cause__ or refusal
+    if answer is not None:
+        fail(answer, cause)
+        return
+    log.error("actor %r %s: %s", ref.name, refusal, _describe(cause), exc_info=cause)
+    if sender is not None:
+        sender.signal(Undelivered(message, ref, crashed=True))
 
 
 def bury(ref: Ref, cause: BaseException | None) -> None:
@@ -90,21 +116,37 @@ def bury(ref: Ref, cause: BaseException | None) -> None:
             ref.bounce(envelope, None)
     monitors, ref.monitors = ref.monitors or (), None
     for monitor in monitors:
+        if monitor.monitored:
+            monitor.monitored.discard(ref)
         monitor.signal(Down(ref, cause))
+    monitored, ref.monitored = ref.monitored or (), None
+    for other in monitored:
+        if other.monitors:
+            other.monitors.discard(ref)
 
 
 def report(ref: Ref, cause: BaseException, in_hand: Envelope | None) -> None:
     crash = ref.last_crash = CrashReport(
         actor=ref.name,
         message=None if in_hand is None else type(in_hand[0]).__name__,
-        cause=f"{type(cause).__name__}: {cause}",
+        cause=_describe(cause),
         traceback="".join(traceback.format_tb(cause.__traceback__)),
         at=time.time(),
     )
     extra = {"crash": crash}
+    if isinstance(cause, KeyboardInterrupt):
+        # Ctrl-C lands in whatever code is running, but is meant for the program.
+        ref.system.loop.run_callback(gevent.get_hub().handle_system_error, KeyboardInterrupt, cause)
     if not isinstance(cause, Killed):
         doing = f" on {crash.message}" if crash.message else ""
         log.error("actor %r crashed%s: %s", ref.name, doing, crash.cause, exc_info=cause, extra=extra)
     elif ref.supervisor is None or ref.supervisor.actor is not None:
         # Those that go down with their supervisor may be thousands; its own line speaks for them.
         log.warning("actor %r was %s", ref.name, cause, extra=extra)
+
+
+def _describe(cause: BaseException) -> str:
+    try:
+        return f"{type(cause).__name__}: {cause}"
+    except Exception:
+        return type(cause).__name__

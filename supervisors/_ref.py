@@ -9,6 +9,7 @@ from threading import get_ident
 from typing import TYPE_CHECKING, Any
 
 import pykka
+from pykka.messages import _ActorStop
 
 from supervisors._future import Future, fail
 from supervisors._signals import CrashReport, MailboxFullError, Undelivered
@@ -60,6 +61,7 @@ class Ref(pykka.ActorRef[Any]):
         "last_crash",
         "leaving",
         "messages",
+        "monitored",
         "monitors",
         "name",
         "peak",
@@ -85,6 +87,7 @@ class Ref(pykka.ActorRef[Any]):
         self.leaving = False
         self.recalled = False
         self.monitors: set[Ref] | None = None
+        self.monitored: set[Ref] | None = None
         self.stop_waiters: tuple[pykka.Future[Any], ...] = ()
         self.last_crash: CrashReport | None = None
         self.messages = self.peak = self.restarts = 0
@@ -108,10 +111,17 @@ class Ref(pykka.ActorRef[Any]):
             box.append(
                 (message, system.current, system.now if not system.asleep else time.monotonic(), answer)
             )
-        elif self.capacity:
-            raise MailboxFullError(f"the mailbox of {self} holds {self.capacity} messages")
-        else:
+        elif not self.capacity:
             self.bounce((message, system.current, 0.0, answer), None)
+        else:
+            # During its own turn the box still holds what it has handled, which is at most one boxful.
+            self.check_room(message, len(box) - self.capacity if system.current is self else len(box))
+            box.append((message, system.current, time.monotonic(), answer))
+
+    def check_room(self, message: Any, waiting: int) -> None:
+        """A full mailbox still takes a stop, or the actor that most needs one could not be stopped."""
+        if waiting >= self.capacity > 0 and not isinstance(message, _ActorStop | AwaitEnd):
+            raise MailboxFullError(f"the mailbox of {self} holds {self.capacity} messages")
 
     def signal(self, message: Any) -> None:
         """Send past the bound, and from nobody: timers, sockets and exits must always get through."""
@@ -153,7 +163,7 @@ class Ref(pykka.ActorRef[Any]):
         if get_ident() == self.system.thread:
             self.send(message, answer)
         else:
-            self.system.send_across(self, message, answer)
+            self.system.door.send(self, message, answer)
 
     # --- Life
 
@@ -170,7 +180,7 @@ class Ref(pykka.ActorRef[Any]):
         if self.actor is None:
             state = "restarting" if self.capacity else "stopped"
         else:
-            state = "runnable" if box else "idle"
+            state = "idle" if self.box is None else "runnable"
         return Figures(
             name=self.name,
             kind=self.actor_class.kind,
@@ -218,13 +228,14 @@ class _Stopped:
         return not self.ref.is_alive()
 
     def wait(self, timeout: float | None = None) -> bool:
-        try:
-            self.ref.ask(AwaitEnd(), timeout=timeout)
-        except pykka.Timeout:
-            return False
-        except pykka.ActorDeadError:
-            pass
-        return True
+        began = time.monotonic()
+        while not self.is_set():
+            left = None if timeout is None else max(0.0, began + timeout - time.monotonic())
+            try:
+                self.ref.ask(AwaitEnd(), timeout=left)
+            except (pykka.Timeout, pykka.ActorDeadError):
+                break
+        return self.is_set()
 
 
 class AwaitEnd:

@@ -17,6 +17,10 @@ class MailboxFullError(Exception):
     """Raised in the sender: the receiver's mailbox is at its bound."""
 
 
+class Refused(Exception):
+    """Raised from another error, to send the message in hand back and carry on."""
+
+
 class RestartBudgetError(Exception):
     """A supervisor gave up, because its children crashed too often."""
 

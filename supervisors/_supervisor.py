@@ -6,21 +6,24 @@ import math
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
-from types import TracebackType
+from typing import Any
 
 from pykka.messages import _ActorStop
 
 from supervisors import _lifecycle
 from supervisors._actor import Actor, handles
 from supervisors._ref import Ref
-from supervisors._signals import Exited, Killed, RestartBudgetError
+from supervisors._signals import Exited, Killed, Refused, RestartBudgetError
 from supervisors._spec import Child, Restart, Strategy
 from supervisors._timers import Timer
 
 
 @dataclass(slots=True)
 class StartChild:
-    """Add a child to a running supervisor. Under `ask`, the answer is its ref."""
+    """Add a child to a running supervisor. Under `ask`, the answer is its ref.
+
+    If it cannot start, the caller gets the error, or the sender `Undelivered`. The supervisor carries on.
+    """
 
     spec: Child
 
@@ -38,6 +41,7 @@ class Supervisor(Actor):
     """
 
     kind = "supervisor"
+    mailbox_size = 1_000_000  # every child may have an exit waiting in it
     stops_together = False
     """Set it where the children are many and independent, to stop them all at once."""
 
@@ -92,20 +96,13 @@ class Supervisor(Actor):
         self._to_stop = list(self.children)
         self._advance()
 
-    def on_failure(
-        self,
-        exception_type: type[BaseException] | None,
-        exception_value: BaseException | None,
-        traceback: TracebackType | None,
-    ) -> None:
-        self._kill_children()
-
-    def on_stop(self) -> None:
-        self._kill_children()
-
-    @handles(StartChild)
-    def _start_child(self, request: StartChild) -> Ref:
-        return self.start_child(request.spec)
+    def _handle_receive(self, message: Any) -> Any:
+        if message.__class__ is not StartChild:
+            return super()._handle_receive(message)
+        try:
+            return self.start_child(message.spec)
+        except BaseException as cause:
+            raise Refused(f"could not start {message.spec.name!r}") from cause
 
     @handles(Exited)
     def _exited(self, notice: Exited) -> None:
@@ -176,7 +173,7 @@ class Supervisor(Actor):
         ]
         try:
             _lifecycle.begin(ref)
-        except Exception as cause:
+        except BaseException as cause:
             _lifecycle.report(ref, cause, None)
             self.ref.signal(Exited(ref, cause))
             return False
@@ -188,7 +185,7 @@ class Supervisor(Actor):
         _lifecycle.bury(ref, cause)
         self.on_child_gone(ref)
 
-    def _kill_children(self) -> None:
+    def _release(self) -> None:
         cause = Killed(f"killed with its supervisor {self.ref.name!r}")
         while self.children:
             ref, _ = self.children.popitem()

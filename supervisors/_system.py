@@ -15,8 +15,10 @@ from pykka.messages import _ActorStop
 
 from supervisors import _lifecycle
 from supervisors._future import fail
+from supervisors._meter import Meter
 from supervisors._ref import AwaitEnd, Envelope, Ref
-from supervisors._signals import Down, Killed, MailboxFullError
+from supervisors._signals import Down, Killed, Refused
+from supervisors._threads import Door
 from supervisors._timers import Timer, Wheel
 
 if TYPE_CHECKING:
@@ -35,6 +37,8 @@ class System:
     """The actors of one thread. They run whenever that thread's gevent loop does."""
 
     def __init__(self) -> None:
+        if hasattr(_local, "system"):
+            raise RuntimeError("this thread has a system already: use System.of_this_thread()")
         self.thread = threading.get_ident()
         self.loop = cast(Any, gevent.get_hub().loop)
         self.refs: dict[str, Ref] = {}
@@ -53,28 +57,38 @@ class System:
         self._alarm_at = math.inf
         # At top priority it fires in every pass of the loop, so a busy poll cannot starve the run queue.
         self._next_pass = self.loop.idle(priority=self.loop.MAXPRI)
-        self._from_threads: deque[tuple[Ref, Any, pykka.Future[Any] | None]] = deque()
-        self._doorbell = self.loop.async_(ref=False)
-        self._doorbell.start(self._take_from_threads)
+        self.door = Door(self.loop)
+        self.meter = Meter()
+        _local.system = self
 
     @staticmethod
     def of_this_thread() -> System:
         try:
             system: System = _local.system
         except AttributeError:
-            system = _local.system = System()
+            system = System()
         return system
 
     def close(self) -> None:
         """Kill what still runs, and leave the loop as it was found."""
-        for ref in [ref for ref in self.refs.values() if ref.supervisor is None]:
-            self.kill(ref)
+        if self.door.closed:
+            return
+        if self.current is not None or threading.get_ident() != self.thread:
+            raise RuntimeError("a system is closed on its own thread, and not by one of its actors")
+        while self.refs:
+            root = next(iter(self.refs.values()))  # The oldest has no supervisor.
+            self.kill(root)
+            _lifecycle.bury(root, None)
         self.run_queue.clear()
-        for watcher in filter(None, (self._alarm, self._next_pass, self._doorbell)):
-            watcher.stop()
-            watcher.close()
-        self._take_from_threads()
+        self.door.close()
+        self.wheel = Wheel()
+        self._set_alarm(self.now)
+        self._next_pass.stop()
+        self._next_pass.close()
         del _local.system
+        if gevent.getcurrent() is not gevent.get_hub():
+            gevent.sleep(0)  # lets the killed greenlets unwind
+        self.meter.remove()
 
     # --- Actors
 
@@ -103,17 +117,24 @@ class System:
 
     def kill(self, ref: Ref) -> None:
         cause = Killed("killed on request")
-        if ref is self.current and ref.actor is not None and not ref.actor.owns_greenlet:
-            raise cause  # in the middle of its own turn
+        killer = self.current
+        if killer is not None and not (killer.actor is not None and killer.actor.owns_greenlet):
+            if killer is ref and ref.actor is not None:
+                raise cause  # in the middle of its own turn
+            while (killer := killer.supervisor) is not None:
+                if killer is ref:  # It would take the killer along, so it waits for the turn to end.
+                    self.loop.run_callback(_lifecycle.end, ref, cause)
+                    return
         _lifecycle.end(ref, cause)
 
     def monitor(self, ref: Ref, watcher: Ref) -> None:
         if not ref.is_alive():
             watcher.signal(Down(ref, pykka.ActorDeadError(f"{ref} not found")))
-        elif ref.monitors is None:
-            ref.monitors = {watcher}
-        else:
+        elif watcher.is_alive():
+            ref.monitors = ref.monitors or set()
             ref.monitors.add(watcher)
+            watcher.monitored = watcher.monitored or set()
+            watcher.monitored.add(ref)
 
     # --- Turns
 
@@ -127,62 +148,64 @@ class System:
         run_queue = self.run_queue
         now = self.now = monotonic()
         slice_end = now + SLICE
-        while run_queue and now < slice_end:
-            ref = run_queue.popleft()
-            actor = ref.actor
-            box = ref.box
-            if actor is None or not box:
-                continue
-            if len(box) > ref.peak:
-                ref.peak = len(box)
-            if actor.owns_greenlet:
-                actor.take_mail()  # type: ignore[attr-defined]
-                continue
-            self.current = ref
-            ref.waited += now - box[0][2]
-            handlers = actor.handlers
-            envelope: Envelope | None = None
-            failure = None
-            done = 0
-            try:
-                for envelope in box:
-                    if done:
-                        self.now = monotonic()
-                        if self.now - now > TURN:
+        try:
+            while run_queue and now < slice_end:
+                ref = run_queue.popleft()
+                actor = ref.actor
+                box = ref.box
+                if actor is None or not box:
+                    continue
+                if len(box) > ref.peak:
+                    ref.peak = len(box)
+                if actor.owns_greenlet:
+                    actor.take_mail()  # type: ignore[attr-defined]
+                    continue
+                self.current = ref
+                ref.waited += now - box[0][2]
+                handlers = actor.handlers
+                envelope: Envelope | None = None
+                failure = None
+                done = 0
+                try:
+                    for envelope in box:
+                        if done:
+                            self.now = monotonic()
+                            if self.now - now > TURN or done == ref.capacity:
+                                break
+                        done += 1
+                        message = envelope[0]
+                        handler = handlers.get(message.__class__)
+                        if handler is not None and envelope[3] is None:
+                            handler(actor, message)
+                        else:
+                            self.deliver(ref, actor, envelope)
+                        if ref.leaving:
                             break
-                    done += 1
-                    message = envelope[0]
-                    handler = handlers.get(message.__class__)
-                    if handler is not None and envelope[3] is None:
-                        handler(actor, message)
-                    else:
-                        self.deliver(ref, actor, envelope)
-                    if ref.leaving:
-                        break
-                envelope = None
-                if actor.on_turn_end is not None and ref.actor is actor:
-                    actor.on_turn_end()
-            except BaseException as cause:
-                failure = cause
-            if done == len(box) and ref.actor is actor:
-                ref.box = None
+                    envelope = None
+                    if actor.on_turn_end is not None and ref.actor is actor:
+                        actor.on_turn_end()
+                except BaseException as cause:
+                    failure = cause
+                if done == len(box) and ref.actor is actor:
+                    ref.box = None
+                else:
+                    del box[:done]
+                    run_queue.append(ref)
+                if failure is not None or ref.leaving:
+                    _lifecycle.end(ref, failure, envelope)
+                ref.messages += done
+                self.now = monotonic()
+                took = self.now - now
+                ref.cpu += took
+                if took > self.longest_turn[0]:
+                    self.longest_turn = (took, ref.name)
+                now = self.now
+        finally:  # Ctrl-C can land between two turns, and the program may want an orderly stop after it.
+            self.current = None
+            if run_queue:
+                self._next_pass.start(self._resume)
             else:
-                del box[:done]
-                run_queue.append(ref)
-            if failure is not None or ref.leaving:
-                _lifecycle.end(ref, failure, envelope)
-            ref.messages += done
-            self.now = monotonic()
-            took = self.now - now
-            ref.cpu += took
-            if took > self.longest_turn[0]:
-                self.longest_turn = (took, ref.name)
-            now = self.now
-        self.current = None
-        if run_queue:
-            self._next_pass.start(self._resume)
-        else:
-            self.asleep = True
+                self.asleep = True
 
     def _resume(self) -> None:
         self._next_pass.stop()
@@ -199,15 +222,17 @@ class System:
             return
         handler: Callable[[Any, Any], Any]
         handler = actor.handlers.get(message.__class__) or type(actor)._handle_receive
-        if answer is None:
-            handler(actor, message)
-            return
         try:
             result = handler(actor, message)
+        except Refused as refusal:
+            _lifecycle.refuse(ref, envelope, refusal)
         except Exception as error:
+            if answer is None or isinstance(error, Killed):
+                raise
             fail(answer, error)
         else:
-            answer.set(result)
+            if answer is not None:
+                answer.set(result)
 
     # --- Timers
 
@@ -223,6 +248,7 @@ class System:
         if due == self._alarm_at:
             return
         if self._alarm is not None:
+            self._alarm.stop()
             self._alarm.close()
             self._alarm = None
         self._alarm_at = due
@@ -233,23 +259,7 @@ class System:
     def _ring(self) -> None:
         now = monotonic()
         for timer in self.wheel.expire(now):
-            if timer.life == timer.target.restarts:
+            if timer.life == timer.target.restarts and timer.target.actor is not None:
                 timer.target.signal(timer.message)
         self._alarm_at = -math.inf
         self._set_alarm(now)
-
-    # --- Other threads
-
-    def send_across(self, ref: Ref, message: Any, answer: pykka.Future[Any] | None) -> None:
-        if len(self._from_threads) + len(ref.box or ()) >= ref.capacity > 0:
-            raise MailboxFullError(f"the mailbox of {ref} holds {ref.capacity} messages")
-        self._from_threads.append((ref, message, answer))
-        self._doorbell.send()
-
-    def _take_from_threads(self) -> None:
-        while self._from_threads:
-            ref, message, answer = self._from_threads.popleft()
-            if ref.box is None or not ref.capacity:
-                ref.send(message, answer)
-            else:  # Its place was granted when it was sent.
-                ref.box.append((message, None, monotonic(), answer))

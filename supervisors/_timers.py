@@ -42,7 +42,7 @@ class Wheel:
 
     def add(self, now: float, delay: float, target: Any, life: int, message: Any) -> Timer:
         due = now + delay
-        grain = COARSEST if delay > 65 else 1 << (int(delay / TICK) >> 9).bit_length()
+        grain = min(COARSEST, 1 << (int(delay / TICK) >> 9).bit_length())
         number = (int(due / TICK) // grain + 1) * grain
         slot = self._slots.get(number)
         if slot is None:

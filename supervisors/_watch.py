@@ -15,11 +15,11 @@ class Watch:
     def __init__(self, ref: Ref, fd: int, message: Any, *, write: bool = False) -> None:
         self._ref = ref
         self._message = message
-        self._watcher = ref.system.loop.io(fd, 2 if write else 1)
+        self._watcher: Any = ref.system.loop.io(fd, 2 if write else 1)
         self.active = False
 
     def start(self) -> None:
-        if not self.active:
+        if not self.active and self._watcher is not None:
             self.active = True
             self._watcher.start(Watch._ready, self)
 
@@ -29,12 +29,19 @@ class Watch:
             self._watcher.stop()
 
     def close(self) -> None:
-        self.stop()
-        self._watcher.close()
+        """For good: the descriptor's number may soon be another socket's."""
+        if self._watcher is not None:
+            self.stop()
+            self._watcher.close()
+            self._watcher = None
 
     def _ready(self) -> None:
         # The poll is level-triggered: it reports again what the actor has not yet had a turn to read.
         ref = self._ref
         box = ref.box
-        if box is None or not any(envelope[0] is self._message for envelope in box):
+        if box is None:
+            ref.signal(self._message)
+        elif not ref.capacity:
+            self.stop()  # nobody is left to read, so the loop would spin
+        elif not any(envelope[0] is self._message for envelope in box):
             ref.signal(self._message)
