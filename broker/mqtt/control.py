@@ -27,13 +27,15 @@ _PROTOCOL_NAMES = {MQTT_31: b"MQIsdp", MQTT_311: b"MQTT", MQTT_5: b"MQTT"}
 _PLAIN_OPTIONS = (Options(0), Options(1), Options(2))
 
 
-def read_version(reader: Reader) -> int:
+def read_version(reader: Reader) -> tuple[int, bool]:
+    """The version, and whether the client is a bridge. Mosquitto's say so in the level's top bit."""
     name, level = reader.binary(), reader.byte()
+    version = level & 0x7F if level in (0x80 | MQTT_31, 0x80 | MQTT_311) else level
     if name not in (b"MQTT", b"MQIsdp"):
         raise malformed("the protocol name is not MQTT")
-    if _PROTOCOL_NAMES.get(level) != name:
+    if _PROTOCOL_NAMES.get(version) != name:
         raise ProtocolError(Reason.UNSUPPORTED_PROTOCOL_VERSION, f"protocol level {level} is not supported")
-    return level
+    return version, version != level
 
 
 def read_connect(reader: Reader, size: int, version: int, max_levels: int) -> Connect:
@@ -46,6 +48,8 @@ def read_connect(reader: Reader, size: int, version: int, max_levels: int) -> Co
     if version == MQTT_311 and flags & 0xC0 == 0x40:
         raise malformed("a password is given without a user name")  # 3.1.1 [MQTT-3.1.2-22]
     found = read_properties(reader, props.IN_CONNECT) if version == MQTT_5 else {}
+    if found and Property.AUTHENTICATION_DATA in found and Property.AUTHENTICATION_METHOD not in found:
+        raise violation("authentication data is given without a method")  # 5.0 section 3.1.2.11.10
     client_id = reader.text()
     will = _read_will(reader, flags, version, max_levels) if flags & 0x04 else None
     username = reader.text() if flags & 0x80 else None
@@ -72,7 +76,9 @@ def forwarded(found: Properties) -> bytes:
     return pack_properties(found)
 
 
-def read_subscribe(reader: Reader, size: int, version: int, max_levels: int) -> Subscribe:
+def read_subscribe(
+    reader: Reader, size: int, version: int, max_levels: int, bridge: bool = False
+) -> Subscribe:
     packet_id = reader.packet_id()
     identifier = 0
     if version == MQTT_5:
@@ -87,6 +93,8 @@ def read_subscribe(reader: Reader, size: int, version: int, max_levels: int) -> 
             raise violation("a subscription's QoS or Retain Handling is 3")
         if bits & 0x04 and text.startswith(SHARE_PREFIX):
             raise violation("a shared subscription has No Local set")  # [MQTT-3.8.3-4]
+        if bridge:  # No Local, or its own messages would loop; and Retain As Published
+            bits |= 0x08 if text.startswith(SHARE_PREFIX) else 0x0C
         if bits < 3 and not identifier:
             filters.append((text, _PLAIN_OPTIONS[bits]))
         else:

@@ -7,7 +7,7 @@ import struct
 from typing import Protocol
 
 from broker.mqtt import control, packets
-from broker.mqtt.packets import MQTT_5, Ack, Connect, Message, Ordered
+from broker.mqtt.packets import MQTT_5, MQTT_31, Ack, Connect, Message, Ordered
 from broker.mqtt.properties import IN_PUBLISH, Property, read_properties
 from broker.mqtt.reasons import ProtocolError, Reason, malformed, violation
 from broker.mqtt.topics import check_name
@@ -18,6 +18,8 @@ LARGEST_CONNECT = 512 * 1024
 
 _PLAIN_PUBACKS = re.compile(rb"(?:\x40\x02..)++", re.DOTALL).match
 _FIRST_BYTES = {0x10, 0x40, 0x50, 0x62, 0x70, 0x82, 0xA2, 0xC0, 0xE0, 0xF0}
+_RESENT_IN_31 = {0x6A, 0x8A, 0xAA}
+"""MQTT 3.1 sets DUP on a PUBREL, SUBSCRIBE or UNSUBSCRIBE that it sends again."""
 
 
 class Rules(Protocol):
@@ -57,7 +59,7 @@ class Decoded:
 
 
 class Decoder:
-    __slots__ = ("_aliases", "_missing", "_partial", "rules", "version")
+    __slots__ = ("_aliases", "_bridge", "_missing", "_partial", "rules", "version")
 
     def __init__(self, rules: Rules) -> None:
         self.rules = rules
@@ -65,6 +67,7 @@ class Decoder:
         """0 until a CONNECT has named one."""
         self._partial: bytearray | None = None
         self._missing = 0
+        self._bridge = False
         self._aliases: dict[int, str] | None = None
 
     @property
@@ -117,7 +120,11 @@ class Decoder:
                 raise ProtocolError(
                     Reason.PACKET_TOO_LARGE, f"a packet of {end - at} bytes is over the limit of {largest}"
                 )
-            if first >> 4 != packets.PUBLISH and first not in _FIRST_BYTES:
+            if (
+                first >> 4 != packets.PUBLISH
+                and first not in _FIRST_BYTES
+                and not (self.version == MQTT_31 and first in _RESENT_IN_31)
+            ):
                 raise malformed(f"no packet from a client begins with {first:#04x}")  # [MQTT-2.1.3-1]
             if end > total:
                 break
@@ -138,7 +145,7 @@ class Decoder:
         """
         first, rules, size = data[at], self.rules, end - at
         qos, retain = first >> 1 & 3, first & 1 == 1
-        if first & 0x0F > 2 or qos > rules.max_qos_allowed:
+        if first & 0x0D or qos > rules.max_qos_allowed:
             self._check_flags(first, qos, retain)
         v5 = self.version == MQTT_5
         after_topic = body + 2 + (data[body] << 8 | data[body + 1]) if end - body >= 2 else end + 1
@@ -157,9 +164,11 @@ class Decoder:
             if qos:
                 packet_id = data[at + id_at] << 8 | data[at + id_at + 1]
                 if not packet_id:
+                    out.size = at  # What came before an error counts, in a run too.
                     raise malformed("the packet identifier is 0")  # [MQTT-2.2.1-3]
             end = at + size
             if v5 and (data[at + rest_at] or not topic):
+                out.size = at
                 message = Message(topic, b"", qos, retain, size, packet_id)
                 self._finish_with_properties(message, Reader(data, at + rest_at, end), now)
             else:
@@ -175,6 +184,9 @@ class Decoder:
             raise malformed("a PUBLISH has QoS 3")  # [MQTT-3.3.1-4]
         if first & 0x08 and not qos:
             raise malformed("a QoS 0 PUBLISH has DUP set")  # [MQTT-3.3.1-2]
+        self._check_allowed(qos, retain)
+
+    def _check_allowed(self, qos: int, retain: bool) -> None:
         if qos > self.rules.max_qos_allowed:
             raise ProtocolError(Reason.QOS_NOT_SUPPORTED, f"QoS {qos} is not allowed here")
         if retain and not self.rules.retain_available:
@@ -210,10 +222,13 @@ class Decoder:
         if kind == packets.CONNECT:
             if version:
                 raise violation("a second CONNECT arrived")  # [MQTT-3.1.0-2]
-            self.version = control.read_version(reader)
-            out.connect = control.read_connect(reader, size, self.version, levels)
+            self.version, self._bridge = control.read_version(reader)
+            connect = control.read_connect(reader, size, self.version, levels)
+            if connect.will is not None:
+                self._check_allowed(connect.will.qos, connect.will.retain)  # [MQTT-3.2.2-12], [MQTT-3.2.2-13]
+            out.connect = connect
         elif kind == packets.SUBSCRIBE:
-            out.ordered.append(control.read_subscribe(reader, size, version, levels))
+            out.ordered.append(control.read_subscribe(reader, size, version, levels, self._bridge))
         elif kind == packets.PINGREQ:
             reader.finish()
             out.pings += 1

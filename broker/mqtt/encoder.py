@@ -36,6 +36,11 @@ def publish_head(message: Message, topic: str, properties_size: int, dup: bool =
     return bytes((0x30 | dup << 3 | message.qos << 1 | message.retain,)) + pack_varint(length) + name
 
 
+def _seconds_left(expires_at: float, now: float) -> int:
+    # Neither a float's rounding nor a clock that steps back may push it past four bytes.
+    return min(0xFFFFFFFF, max(0, math.ceil(expires_at - now - 1e-5)))
+
+
 class Encoder:
     """Knows what one client said in its CONNECT about the packets that it can take."""
 
@@ -94,9 +99,9 @@ class Encoder:
         if self.v5:
             extra: Properties = {}
             if message.expires_at:
-                extra[Property.MESSAGE_EXPIRY] = max(0, math.ceil(message.expires_at - now))  # [MQTT-3.3.2-6]
+                extra[Property.MESSAGE_EXPIRY] = _seconds_left(message.expires_at, now)  # [MQTT-3.3.2-6]
             aliases = self._aliases or {}
-            if topic in aliases:
+            if may_alias and topic in aliases:
                 extra[Property.TOPIC_ALIAS], topic = aliases[topic], ""
             elif len(aliases) < self._most_aliases and may_alias:
                 extra[Property.TOPIC_ALIAS] = new_alias = len(aliases) + 1
@@ -107,7 +112,9 @@ class Encoder:
             + block
         )
         if len(head) + len(message.payload) > self.largest:
-            return self.publish(message, packet_id, now, dup, may_alias=False) if new_alias else None
+            if may_alias and self._most_aliases:  # An alias can be longer than what it saves.
+                return self.publish(message, packet_id, now, dup, may_alias=False)
+            return None
         if new_alias:
             self._aliases = {**aliases, topic: new_alias}
         return head

@@ -143,3 +143,10 @@ def pack_properties(properties: Properties) -> bytes:
 
 def with_length(block: bytes) -> bytes:
     return pack_varint(len(block)) + block
+
+
+def without_subscription_id(block: bytes) -> bytes:
+    """The forwarded properties of a PUBLISH, as they were before one subscription's identifier was added."""
+    found = read_properties(Reader(with_length(block)), IN_PUBLISH)
+    found.pop(Property.SUBSCRIPTION_ID, None)
+    return pack_properties(found)
