@@ -42,6 +42,8 @@ NODE_KEYS = (
         "Where the HTTP API listens.", field="http_address"),
     Key("log.level", v.choice("debug", "info", "warning", "error", "critical"), "info",
         "The least severe lines that are logged.", field="log_level"),
+    Key("log.formatter", v.choice("text", "json"), "text",
+        "Whether log lines are text or JSON objects.", field="log_formatter"),
 )
 
 MQTT_KEYS = (

@@ -83,6 +83,7 @@ class Settings:
     http_port: int
     queue_budget: int  # sys.maxsize: no limit
     log_level: str
+    log_formatter: str
     warnings: tuple[str, ...]
     _shown: Mapping[str, Shown] = field(repr=False, compare=False)
 
