@@ -1,0 +1,21 @@
+"""Every route of the HTTP API. A new group is a module with its own `ROUTES`, added here."""
+
+from typing import Any
+
+from broker.admin.openapi import document
+from broker.admin.route import PREFIX, Call, Route
+from broker.admin.routes import actors, node, probes
+
+__all__ = ["ROUTES"]
+
+
+def get_openapi(_: Call) -> dict[str, Any]:
+    return document(ROUTES)
+
+
+ROUTES: tuple[Route, ...] = (
+    *probes.ROUTES,
+    *node.ROUTES,
+    *actors.ROUTES,
+    Route("GET", f"{PREFIX}/openapi.json", get_openapi, "This API as an OpenAPI document."),
+)

@@ -1,0 +1,80 @@
+"""The node as a whole: status, listeners, settings, stop."""
+
+import logging
+import os
+from typing import Any
+
+from broker.admin.openapi import array_of, shape
+from broker.admin.route import PREFIX, Call, Route
+
+log = logging.getLogger("broker.api")
+
+
+def get_status(call: Call) -> dict[str, Any]:
+    return call.node.status(call.node.sampler.recent())
+
+
+def list_listeners(call: Call) -> list[dict[str, Any]]:
+    return call.node.listeners()
+
+
+def get_settings(call: Call) -> dict[str, Any]:
+    settings = call.node.facts.settings
+    return {
+        key: {"value": value, "source": settings.source(key)} for key, value in settings.effective().items()
+    }
+
+
+def stop_node(call: Call) -> dict[str, Any]:
+    log.info("stopping, as asked through the API")
+    call.afterwards.append(lambda: call.node.root.stop(block=False))
+    return {"name": call.node.facts.settings.node_name, "pid": os.getpid()}
+
+
+_LISTENERS = array_of(shape(listener="string", address="string", connections="integer"))
+STATUS = shape(
+    name="string",
+    version="string",
+    pid="integer",
+    url="string",
+    data_dir="string",
+    uptime="number",
+    ready="boolean",
+    problems=array_of({"type": "string"}),
+    listeners=_LISTENERS,
+    connections="integer",
+    clients="integer null",
+    sessions="integer null",
+    subscriptions="integer null",
+    retained="integer null",
+    actors="integer",
+    run_queue="integer",
+    loop_lag="number",
+    restarts="integer",
+    cpu="number",
+    memory="integer null",
+    descriptors="integer null",
+    max_descriptors="integer",
+    counters="object",
+    rates="object null",
+)
+_SETTING = shape(value="string number boolean null", source="string")
+
+ROUTES = (
+    Route("GET", f"{PREFIX}/status", get_status, "The node's state and totals.", answer=STATUS),
+    Route("GET", f"{PREFIX}/listeners", list_listeners, "The running listeners.", answer=_LISTENERS),
+    Route(
+        "GET",
+        f"{PREFIX}/settings",
+        get_settings,
+        "Each key's value in force, and where it came from.",
+        answer={"type": "object", "additionalProperties": _SETTING},
+    ),
+    Route(
+        "POST",
+        f"{PREFIX}/stop",
+        stop_node,
+        "Begin an orderly stop.",
+        answer=shape(name="string", pid="integer"),
+    ),
+)

@@ -1,0 +1,90 @@
+"""The supervision tree, with totals for each branch and each kind."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+from broker.admin.pacing import batches, paced
+from broker.admin.ranking import rank
+from broker.admin.rates import Rates
+from broker.admin.rows import gauges, row
+from supervisors import Ref
+
+
+@dataclass(slots=True)
+class Totals:
+    actors: int = 0
+    mailbox: int = 0
+    messages: int = 0
+    cpu: float = 0.0
+    restarts: int = 0
+    memory: int = 0
+    queue: int = 0
+    throttled: float = 0.0
+    cpu_percent: float = 0.0
+    message_rate: float = 0.0
+
+    def count(self, ref: Ref, rates: Rates | None) -> None:
+        self.actors += 1
+        self.messages += ref.messages
+        self.cpu += ref.cpu
+        self.restarts += ref.restarts
+        if ref.box:
+            self.mailbox += len(ref.box)
+        said = gauges(ref)
+        self.memory += said.get("memory") or 0
+        self.queue += said.get("queue") or 0
+        self.throttled += said.get("throttled") or 0
+        if rates is not None:
+            self.cpu_percent += rates.cpu_percent(ref)
+            self.message_rate += rates.message_rate(ref)
+
+    def add(self, other: Totals) -> None:
+        for name in self.__slots__:
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+
+
+def tree(root: Ref, refs: Sequence[Ref], rates: Rates | None, most_children: int) -> dict[str, Any]:
+    """A supervisor with more than `most_children` shows its branches and its busiest; totals count all."""
+    children: defaultdict[Ref | None, list[Ref]] = defaultdict(list)
+    families: defaultdict[Ref | None, defaultdict[str, Totals]] = defaultdict(lambda: defaultdict(Totals))
+    for batch in batches(refs):
+        for ref in batch:
+            children[ref.supervisor].append(ref)
+            families[ref.supervisor][ref.actor_class.kind].count(ref, rates)
+
+    branches = {ref: [below for below in children if below and below.supervisor is ref] for ref in children}
+
+    def below(ref: Ref) -> Totals:
+        totals = Totals()
+        for part in (*families[ref].values(), *map(below, branches[ref])):
+            totals.add(part)
+        return totals
+
+    def shown(ref: Ref) -> list[Ref]:
+        all_of_them = children[ref]
+        if len(all_of_them) <= most_children:
+            return all_of_them
+        first = rank(all_of_them, "cpu", rates, most_children) if rates else all_of_them[:most_children]
+        return list(dict.fromkeys((*branches[ref], *first)))
+
+    def branch(ref: Ref) -> dict[str, Any]:
+        if ref not in children:
+            return row(ref, rates) | {"children": []}
+        totals = below(ref)
+        totals.count(ref, rates)
+        listed = [branch(child) for child in paced(shown(ref))]
+        more = len(children[ref]) - len(listed)
+        return row(ref, rates) | {"totals": as_json(totals), "more": more, "children": listed}
+
+    def as_json(totals: Totals) -> dict[str, Any]:
+        return asdict(totals) | ({} if rates else {"cpu_percent": None, "message_rate": None})
+
+    kinds: defaultdict[str, Totals] = defaultdict(Totals)
+    for family in families.values():
+        for kind, totals in family.items():
+            kinds[kind].add(totals)
+    return branch(root) | {"kinds": {kind: as_json(kinds[kind]) for kind in sorted(kinds)}}

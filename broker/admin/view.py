@@ -1,0 +1,111 @@
+"""The node as the API sees it."""
+
+from __future__ import annotations
+
+import os
+import time
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from broker.admin.history import History
+from broker.admin.process import process_figures
+from broker.admin.rates import Rates, Sampler
+from broker.admin.reserve import Reserve
+from broker.admin.rows import gauges
+from broker.admin.watchdog import Watchdog
+from broker.config import Settings
+from broker.telemetry import Counters
+from broker.version import __version__
+from supervisors import Ref
+
+
+@dataclass(slots=True)
+class Facts:
+    """What outlives a crash of the admin actor."""
+
+    settings: Settings
+    data_dir: Path
+    counters: Counters
+    url: str = ""
+    token: str = field(default="", repr=False)
+    started_at: float = field(default_factory=time.time)
+    started: float = field(default_factory=time.monotonic)
+
+
+class NodeView:
+    """Reads figures and gauges between turns, so that a clogged actor can be seen. Changes go by message."""
+
+    def __init__(self, admin: Ref, facts: Facts, reserve: Reserve) -> None:
+        self.admin = self.root = admin
+        while self.root.supervisor is not None:
+            self.root = self.root.supervisor
+        self.system = admin.system
+        self.facts = facts
+        self.reserve = reserve
+        self.sampler = Sampler(self.system, facts.counters)
+        self.history = History()
+        self.watchdog = Watchdog(self.system)
+
+    def refs(self) -> list[Ref]:
+        return list(self.system.refs.values())
+
+    def gauges(self, name: str) -> dict[str, Any]:
+        return gauges(self.system.whereis(name))
+
+    def fixed_actors(self) -> list[Ref]:
+        """Those that do not come and go with clients."""
+        return [*_children(self.root), *self._listeners()]
+
+    def problems(self) -> list[str]:
+        """Why the node should get no clients now."""
+        running = {ref.name for ref in self._listeners() if ref.actor is not None}
+        found = [
+            f"listener {listener.id} is not running"
+            for listener in self.facts.settings.listeners
+            if f"listener:{listener.id}" not in running
+        ]
+        store = self.system.whereis("store")
+        if store is not None and store.actor is None:
+            found.append("the store is not running")
+        elif not (said := gauges(store)).get("healthy", True):
+            found.append(f"the store is failing: {said.get('problem')}")
+        return found
+
+    def listeners(self) -> list[dict[str, Any]]:
+        return [gauges(ref) for ref in self._listeners() if ref.actor is not None]
+
+    def status(self, rates: Rates | None = None) -> dict[str, Any]:
+        facts = self.facts
+        listeners, problems = self.listeners(), self.problems()
+        router, registry = self.gauges("router"), self.gauges("registry")
+        return {
+            "name": facts.settings.node_name,
+            "version": __version__,
+            "pid": os.getpid(),
+            "url": facts.url,
+            "data_dir": str(facts.data_dir),
+            "uptime": time.monotonic() - facts.started,
+            "ready": not problems,
+            "problems": problems,
+            "listeners": listeners,
+            "connections": sum(listener.get("connections", 0) for listener in listeners),
+            "clients": registry.get("connected"),
+            "sessions": registry.get("sessions"),
+            "subscriptions": router.get("subscriptions"),
+            "retained": router.get("retained"),
+            "actors": len(self.system.refs),
+            "run_queue": len(self.system.run_queue),
+            "loop_lag": self.watchdog.lag,
+            "restarts": self.system.restarts.total(),
+            **process_figures(self.reserve),
+            "counters": facts.counters.snapshot(),
+            "rates": rates and rates.node(),
+        }
+
+    def _listeners(self) -> list[Ref]:
+        return _children(self.system.whereis("listeners"))
+
+
+def _children(ref: Ref | None) -> list[Ref]:
+    return list(getattr(ref and ref.actor, "children", ()))

@@ -1,0 +1,130 @@
+"""The client of a node's HTTP API. It uses no proxy, and follows no redirect."""
+
+import http.client
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote, urlencode, urlsplit
+
+from broker.admin.folder import CONTACT_FILE, read_contact
+from broker.cli.options import data_folder
+from broker.cli.output import Failure
+
+PATIENCE = 15.0
+_PAGE = 5000
+
+
+class Unreachable(Failure):
+    """No node answered."""
+
+
+class Refused(Failure):
+    """The node answered with an error, which has a `code`."""
+
+    def __init__(self, code: str, message: str) -> None:
+        super().__init__(message)
+        self.code = code
+
+
+def segment(name: str) -> str:
+    """A user's text as one part of a path."""
+    return quote(name, safe="", errors="backslashreplace")
+
+
+class Api:
+    """The folder is read anew for each request, so a node is found again after a restart on another port."""
+
+    def __init__(self, data_dir: Path | None, url: str | None, token: str | None) -> None:
+        if url and not token and data_dir is None:
+            # The default folder's token is not sent to an address that was typed for another node.
+            raise Failure(f"--url needs --token; the token is in {CONTACT_FILE} in that node's data folder")
+        self.data_dir = None if url and token else data_folder(data_dir)
+        self._url = url
+        self._token = token
+
+    def get(self, path: str, **query: Any) -> Any:
+        return self.request("GET", path, query)[0]
+
+    def post(self, path: str, **body: Any) -> Any:
+        return self.request("POST", path, body=body)[0]
+
+    def get_all(self, path: str, **query: Any) -> list[Any]:
+        """Every page of a list."""
+        items: list[Any] = []
+        page = 1
+        while True:
+            found, headers = self.request("GET", path, query | {"page": page, "limit": _PAGE})
+            items += found
+            if page * _PAGE >= int(headers.get("X-Total-Count", 0)):
+                return items
+            page += 1
+
+    def request(
+        self, method: str, path: str, query: Mapping[str, Any] | None = None, body: Any = None
+    ) -> tuple[Any, http.client.HTTPMessage]:
+        """The JSON and the headers of the answer from /api/v1/PATH. Query values of None are left out."""
+        url, token = self._contact()
+        given = {
+            name: str(value).lower() if isinstance(value, bool) else value
+            for name, value in (query or {}).items()
+            if value is not None
+        }
+        connection, base = _connection(url)
+        target = f"{base}/api/v1/{path}?{urlencode(given, errors='backslashreplace')}".removesuffix("?")
+        headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+        try:
+            connection.request(method, target, json.dumps(body) if body else None, headers)
+            response = connection.getresponse()
+            data = response.read()
+        except ConnectionRefusedError:
+            folder = "" if self._url else f", the address in {self.data_dir}"
+            raise Unreachable(f"no node is running at {url}{folder}") from None
+        except TimeoutError:
+            raise Unreachable(f"the node at {url} did not answer within {PATIENCE:g} s") from None
+        except OSError as error:
+            raise Unreachable(f"cannot reach {url}: {error.strerror or error}") from None
+        except (http.client.HTTPException, UnicodeError):
+            raise Unreachable(f"{url} gave no whole HTTP answer; is it the address of the API?") from None
+        finally:
+            connection.close()
+        return _answer(url, response.status, data), response.headers
+
+    def _contact(self) -> tuple[str, str]:
+        url, token = self._url, self._token
+        if self.data_dir is not None and (contact := read_contact(self.data_dir)):
+            url, token = url or contact.url, token or contact.token
+        if not url or not token:
+            raise Unreachable(
+                f"no node is running in {self.data_dir}; run `weirmq start`, or give --data-dir or --url"
+            )
+        if not (token.isascii() and token.isprintable()):
+            raise Failure("the token has characters that no token has")
+        return url, token
+
+
+def _connection(url: str) -> tuple[http.client.HTTPConnection, str]:
+    try:
+        parts = urlsplit(url if "://" in url else f"http://{url}")
+        kind = http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection
+        if parts.hostname and parts.scheme in ("http", "https"):
+            port = kind.default_port if parts.port is None else parts.port
+            return kind(parts.hostname, port, timeout=PATIENCE), parts.path.rstrip("/")
+    except (ValueError, http.client.InvalidURL):
+        pass
+    raise Failure(f"{url!r} is not a URL such as http://127.0.0.1:18083")
+
+
+def _answer(url: str, status: int, data: bytes) -> Any:
+    try:
+        answer = json.loads(data)
+    except ValueError:
+        answer = None
+    match status, answer:
+        case 200, dict() | list():
+            return answer
+        case 401, _:
+            raise Refused("unauthorized", f"the node at {url} does not accept this token")
+        case _, {"code": str() as code, "message": str() as message}:
+            raise Refused(code, message)
+    raise Failure(f"{url} answered with status {status}, and not as a WeirMQ node does")

@@ -1,0 +1,51 @@
+"""The command groups put together. A new group is a module with its own `commands`, added here."""
+
+import io
+import sys
+from typing import Annotated
+
+import typer
+
+from broker.admin.folder import FolderError
+from broker.cli import actors, config, node, start, top
+from broker.cli.options import examples
+from broker.cli.output import Failure, complain
+from broker.version import __version__
+
+app = typer.Typer(
+    name="weirmq",
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+    epilog=examples("start --set zone.external.publish_limit=10,1s", "top", "actors list --kind limiter"),
+)
+app.add_typer(start.commands)
+app.add_typer(node.commands)
+app.add_typer(top.commands)
+app.add_typer(config.commands, name="config")
+app.add_typer(actors.commands, name="actors")
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"weirmq {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _weirmq(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """An MQTT broker of supervised actors, with exact rate limits."""
+
+
+def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="weirmq")
+    except (Failure, FolderError) as failure:
+        complain(*failure.args)
+        sys.exit(1)

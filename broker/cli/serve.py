@@ -1,0 +1,95 @@
+"""A node as a whole process: the lock, the limits, the collector and the signals."""
+
+from __future__ import annotations
+
+import contextlib
+import gc
+import logging
+import os
+import resource
+import signal
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gevent
+
+from broker.admin import folder
+from broker.admin.rows import gauges
+from broker.cli.logs import logging_to
+from broker.cli.output import Failure
+from broker.config import Settings
+from broker.net.sockets import ListenError
+from broker.node import tree
+from broker.version import __version__
+from supervisors import Ref, System
+
+# Messages die by reference counting. The collector is for rare cycles, and each full pass stops the loop.
+_GC_THRESHOLDS = (20_000, 20, 100)
+_START_ERRORS = (ListenError,)
+_STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+log = logging.getLogger("broker.node")
+
+
+def serve(
+    settings: Settings, data_dir: Path, on_ready: Callable[[dict[str, Any]], None], log_file: Path | None
+) -> None:
+    """Run a node until it is stopped. Raises Failure if it cannot start, or gives up."""
+    folder.lock(data_dir)  # Held until the process ends, which is what `weirmq stop` waits for.
+    with logging_to(log_file, settings.log_level, settings.log_formatter):
+        for warning in settings.warnings:
+            log.warning("%s", warning)
+        _raise_open_file_limit()
+        signals: list[int] = []
+        for number in _STOP_SIGNALS:
+            signal.signal(number, lambda number, _: signals.append(number))
+        try:
+            root = System.of_this_thread().spawn(tree(settings, data_dir))
+        except _START_ERRORS as error:
+            raise Failure(str(error)) from None
+        gc.collect()
+        gc.freeze()
+        gc.set_threshold(*_GC_THRESHOLDS)
+        handlers = [gevent.signal_handler(number, _stop, root, number) for number in _STOP_SIGNALS]
+        if signals:
+            _stop(root, signals[0])
+        else:
+            on_ready(_addresses(root, settings, data_dir))
+            log.info("%s is ready", settings.node_name)
+        root.actor_stopped.wait()
+        for number, handler in zip(_STOP_SIGNALS, handlers, strict=True):
+            handler.cancel()
+            signal.signal(number, signal.SIG_IGN)
+        if root.last_crash is not None:
+            raise Failure(f"the node gave up: {root.last_crash.cause}")
+        log.info("%s has stopped", settings.node_name)
+
+
+def _stop(root: Ref, number: int) -> None:
+    log.info("stopping, on %s", signal.Signals(number).name)
+    root.stop(block=False)
+
+
+def _raise_open_file_limit() -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    # macOS calls its hard limit infinite, and refuses that as a soft one.
+    for wanted in (hard,) if hard != resource.RLIM_INFINITY else (2**20, 10_240):
+        if wanted > soft:
+            with contextlib.suppress(ValueError, OSError):
+                resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
+                soft = wanted
+    log.info("up to %d files and connections may be open", soft)
+
+
+def _addresses(root: Ref, settings: Settings, data_dir: Path) -> dict[str, Any]:
+    contact = folder.read_contact(data_dir)
+    listeners = (gauges(root.system.whereis(f"listener:{each.id}")) for each in settings.listeners)
+    return {
+        "name": settings.node_name,
+        "version": __version__,
+        "pid": os.getpid(),
+        "data_dir": str(data_dir),
+        "url": contact and contact.url,
+        "listeners": [{"listener": each["listener"], "address": each["address"]} for each in listeners],
+    }

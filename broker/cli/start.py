@@ -1,0 +1,82 @@
+"""`weirmq start`."""
+
+import contextlib
+import signal
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from broker.cli.config import load
+from broker.cli.options import ConfigFile, Json, Overrides, PortOffset, data_folder, examples
+from broker.cli.output import complain, print_json, print_lines
+from broker.cli.text import plain
+
+commands = typer.Typer()
+
+
+@commands.command(
+    epilog=examples(
+        "start --set zone.external.publish_limit=10,1s",
+        "start -c weirmq.conf --daemon",
+        "start --data-dir second --port-offset 1",
+    )
+)
+def start(
+    file: ConfigFile = None,
+    overrides: Overrides = None,
+    data_dir: Annotated[
+        Path | None,
+        typer.Option(
+            envvar="WEIRMQ_DATA_DIR",
+            metavar="DIR",
+            help="Where the node keeps its data.",
+            show_default="the user's state folder",
+        ),
+    ] = None,
+    port_offset: PortOffset = 0,
+    name: Annotated[str | None, typer.Option("--name", metavar="NAME", help="The node's name.")] = None,
+    daemon: Annotated[
+        bool, typer.Option("--daemon", help="Run in the background, and return once ready.")
+    ] = False,
+    as_json: Json = False,
+) -> None:
+    """Run a node, until SIGTERM, Ctrl-C or `weirmq stop`."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: sys.exit(0))  # Until there is something to stop.
+    settings = load(file, [*(overrides or ()), *([] if name is None else [f"node.name={name}"])], port_offset)
+    folder = data_folder(data_dir)
+
+    def announce(node: dict[str, Any]) -> None:
+        # Whoever started the node may have stopped listening, which is no reason to end it.
+        with contextlib.suppress(OSError):
+            print_json(node) if as_json else print_lines(_announcement(node))
+
+    if daemon:
+        from broker.cli.daemon import detach
+
+        report = detach(folder)
+        if isinstance(report, dict):
+            complain(*settings.warnings, label="warning")
+            announce(report)
+            return
+        with report:
+            from broker.cli.serve import serve
+
+            serve(settings, folder, report.ready, report.log_file)
+    else:
+        from broker.cli.serve import serve
+
+        serve(settings, folder, announce, None)
+
+
+def _announcement(node: dict[str, Any]) -> list[str]:
+    lines = [
+        f"WeirMQ {node['version']} is running as {node['name']}, pid {node['pid']}",
+        f"  data folder: {node['data_dir']}",
+        *([f"  log: {node['log']}"] if "log" in node else []),
+        f"  HTTP API on {node['url']}",
+        *(f"  listener {each['listener']} on {each['address']}" for each in node["listeners"]),
+    ]
+    return [plain(line) for line in lines]
