@@ -56,6 +56,7 @@ class _Builder:
         return Settings(
             listeners=listeners,
             zones=MappingProxyType(self._zones),
+            default_zone=self._zone(keys.DEFAULT_NAME),
             warnings=tuple(self._findings.warnings),
             _shown=self._shown,
             **node,

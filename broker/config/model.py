@@ -79,9 +79,13 @@ class Settings:
     node_name: str
     listeners: tuple[Listener, ...]
     zones: Mapping[str, Zone]
+    default_zone: Zone  # For a stored session whose own zone is gone.
     http_host: str
     http_port: int
     queue_budget: int  # sys.maxsize: no limit
+    store_mode: Literal["disk", "memory"]
+    store_sync: Literal["always", "interval"]
+    store_sync_interval: float
     log_level: str
     log_formatter: str
     warnings: tuple[str, ...]

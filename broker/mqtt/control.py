@@ -142,3 +142,10 @@ def read_disconnect(reader: Reader, size: int, version: int) -> Disconnect:
             session_expiry = read_properties(reader, props.IN_DISCONNECT).get(Property.SESSION_EXPIRY)
     reader.finish()
     return Disconnect(size, reason, session_expiry)
+
+
+def sniff_version(start: bytes) -> int:
+    """The version in which to answer a stream that begins so. 0 if it is too short to say."""
+    if b"\0\4MQTT\5" in start[:12]:
+        return MQTT_5
+    return MQTT_311 if len(start) >= 12 else 0

@@ -31,3 +31,12 @@ def listen(host: str, port: int, backlog: int, what: str) -> socket.socket:
         raise ListenError(f"cannot listen on {address_text(host, port)} for {what}: {cause}") from None
     server.setblocking(False)
     return server
+
+
+def tune_for_clients(server: socket.socket) -> None:
+    """Accepted sockets inherit these. TCP's keep-alive finds a dead peer that is not being read from."""
+    server.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    server.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    for name, value in (("TCP_KEEPIDLE", 120), ("TCP_KEEPINTVL", 15), ("TCP_KEEPCNT", 4)):
+        if hasattr(socket, name):
+            server.setsockopt(socket.IPPROTO_TCP, getattr(socket, name), value)

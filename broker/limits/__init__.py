@@ -1,0 +1,1 @@
+"""Token buckets, and the actors that own them. See docs/limits.md."""

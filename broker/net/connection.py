@@ -1,0 +1,402 @@
+"""The connection actor: one client, from its socket's first byte to its close."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from broker.limits.limiter import Acquire, Paused, Resume
+from broker.mqtt.decoder import Decoded, Decoder
+from broker.mqtt.encoder import Encoder
+from broker.mqtt.packets import MQTT_311, Connect, Disconnect, Ordered
+from broker.mqtt.reasons import ProtocolError, Reason, violation
+from broker.net.inbound import Inbound, Refused
+from broker.net.outbound import Outbound
+from broker.net.site import Linger, Site, Vacate
+from broker.net.sockets import address_text
+from broker.net.transport import Readable, Transport, Writable, has_hung_up
+from broker.routing.messages import Deliver, Publish, Room, Routed, Subscribed
+from broker.sessions.handshake import Terms, negotiate, seconds
+from broker.sessions.intake import READ_AHEAD
+from broker.sessions.messages import Close, Evict, Open, Opened
+from broker.sessions.vigil import Vigil
+from broker.store.messages import Page, Stalled, Synced, Write
+from broker.telemetry import Drop, quoted
+from supervisors import Actor, Timer, Undelivered, handles
+
+MOST_UNREAD = 8 << 20
+"""What is read of a closed socket at the end, to count its packets and find its DISCONNECT."""
+STORE_FAILS = "the store cannot write"
+_ROUTINE = (Reason.SERVER_SHUTTING_DOWN, Reason.SESSION_TAKEN_OVER)
+
+
+@dataclass(slots=True)
+class _Opening:
+    """From CONNECT to CONNACK. `early` came with the CONNECT, and waits."""
+
+    terms: Terms
+    encoder: Encoder
+    early: Decoded
+    opened: Opened | None = None
+
+
+class _Tick:
+    pass
+
+
+_TICK = _Tick()
+
+
+class Connection(Actor):
+    """Handlers only take note. The end of each turn moves the packets on: in, and then out."""
+
+    __slots__ = (
+        "_address",
+        "_client_id",
+        "_decoder",
+        "_ending",
+        "_error",
+        "_exhausted",
+        "_in",
+        "_opening",
+        "_site",
+        "_timer",
+        "_transient",
+        "_transport",
+        "_vigil",
+    )
+
+    kind = "connection"
+
+    def __init__(self, site: Site, transport: Transport, address: tuple[str, int]) -> None:
+        super().__init__()
+        self._site = site
+        self._transport = transport
+        self._address = address
+        self._decoder = Decoder(site.settings.zone)
+        self._vigil = Vigil(site.settings.zone.idle_timeout, self.system.now)
+        self._timer: Timer | None = None
+        self._client_id: str | None = None
+        self._transient = True
+        self._opening: _Opening | None = None
+        self._in: Inbound | None = None
+        self._exhausted = False
+        """Nothing more will be read: the stream has ended, or `_error` follows the good packets."""
+        self._error: ProtocolError | None = None
+        self._ending: ProtocolError | Disconnect | None = None
+
+    def on_start(self) -> None:
+        self._transport.attach(self.ref)
+        self._arm()
+
+    # --- The socket
+
+    @handles(Readable)
+    def _readable(self, _: Readable) -> None:
+        inbound, most = self._in, READ_AHEAD
+        if inbound is not None and inbound.intake.packets:
+            most = inbound.intake.appetite(self._decoder.buffered)
+        if most <= 0 or self._exhausted or self._opening or (inbound and inbound.out.is_backed_up()):
+            self._stop_reading()
+            return
+        data = self._transport.read(most)
+        if data:
+            self._site.counters.bytes_received += len(data)
+            decoded = self._decoder.feed(data, time.time())
+            if inbound is not None:
+                self._vigil.heard = self.system.now
+                self._receive(inbound, decoded)
+            elif decoded.connect is not None:
+                self._connect(decoded.connect, decoded)
+            elif decoded.error is not None:
+                self._end(decoded.error)
+        elif data is not None:
+            self._exhaust(None)
+
+    def _receive(self, inbound: Inbound, decoded: Decoded) -> None:
+        inbound.receive(decoded, self.system.now)
+        if decoded.error is not None:
+            self._exhaust(decoded.error)
+
+    @handles(Writable)
+    def _writable(self, _: Writable) -> None:
+        self._transport.flush(self.system.now)
+
+    def _stop_reading(self) -> None:
+        self._transport.reader.stop()
+        self._arm()
+
+    def _exhaust(self, error: ProtocolError | None) -> None:
+        self._exhausted, self._error = True, error
+        if self._in is None or not (self._in.intake.packets or self._in.busy):
+            self._end(error)
+        else:
+            self._transport.reader.stop()
+            self._drain()
+
+    def _drain(self) -> None:
+        """The client is gone. What it sent is still routed, at the pace of its limits."""
+        if self._in is None:
+            self._end(None)
+        elif not self._vigil.draining:
+            self._vigil.drain(self.system.now)
+            self._in.out.detach()
+            self._site.listener.send(Vacate(self.ref))
+            self._arm()
+
+    # --- From CONNECT to CONNACK
+
+    def _connect(self, connect: Connect, early: Decoded) -> None:
+        zone = self._site.settings.zone
+        try:
+            terms = negotiate(connect, zone)
+        except ProtocolError as error:
+            self._end(error)
+            return
+        early.size -= connect.size
+        self._client_id, self._transient = terms.client_id, not terms.expiry
+        self._opening = _Opening(terms, Encoder(connect.version, connect.properties), early)
+        self._vigil.heard = self.system.now
+        request = Open(self.ref, terms.client_id, connect.clean_start, terms.expiry, connect.will, zone)
+        self._site.registry.send(request)
+
+    @handles(Opened)
+    def _opened(self, opened: Opened) -> None:
+        assert self._opening is not None
+        self._opening.opened = opened
+        if opened.must_sync and self._site.store is not None:
+            self._site.store.send(Write((), self.ref))
+        else:
+            self._accept()
+
+    def _accept(self) -> None:
+        opening, self._opening = self._opening, None
+        assert opening is not None and opening.opened is not None
+        terms, session = opening.terms, opening.opened.session
+        out = Outbound(self.ref, self._site, self._transport, opening.encoder, session, terms.receive_maximum)
+        out.chunks.append(opening.encoder.connack(opening.opened.present, terms.told))
+        out.attach()
+        self._site.counters.clients_connected += 1
+        self._vigil.keep_alive(terms.keep_alive, self.system.now)
+        self._arm()
+        self._in = Inbound(self.ref, out, self._site.settings.zone.max_awaiting_rel)
+        self._receive(self._in, opening.early)
+
+    # --- Answers
+
+    @handles(Deliver)
+    def _deliver(self, _: Deliver) -> None:
+        """The end of the turn takes from the queue."""
+
+    @handles(Routed)
+    def _routed(self, answer: Routed) -> None:
+        assert self._in is not None
+        if (error := self._in.routed(answer)) is not None:
+            self._end(error)
+
+    @handles(Subscribed)
+    def _subscribed(self, answer: Subscribed) -> None:
+        assert self._in is not None
+        self._in.subscribed(answer)
+
+    @handles(Room)
+    def _room(self, _: Room) -> None:
+        assert self._in is not None
+        self._in.unblock()
+
+    @handles(Paused)
+    def _paused(self, notice: Paused) -> None:
+        assert self._in is not None and self._in.permit is not None
+        self._in.permit.paused(notice.rule, self.system.now)
+
+    @handles(Resume)
+    def _resume(self, answer: Resume) -> None:
+        assert self._in is not None
+        self._vigil.heard = self.system.now  # A held packet counts as if it had arrived now.
+        if (error := self._in.resumed(answer, self.system.now)) is not None:
+            self._end(error)
+
+    @handles(Synced)
+    def _synced(self, notice: Synced) -> None:
+        if self._in is None:
+            self._accept()
+        else:
+            self._in.out.synced(notice.ticket)
+
+    @handles(Stalled)
+    def _stalled(self, _: Stalled) -> None:
+        if self._in is not None:
+            if not self._in.out.stalled(STORE_FAILS):
+                self._end(Refused(Reason.QUOTA_EXCEEDED, f"its message was refused: {STORE_FAILS}"))
+        elif self._opening and self._opening.opened and self._opening.opened.adds_nothing:
+            self._accept()  # Its queue may be what fills the disk.
+        else:
+            self._end(Refused(Reason.SERVER_UNAVAILABLE, STORE_FAILS))
+
+    @handles(Page)
+    def _page(self, page: Page) -> None:
+        assert self._in is not None
+        self._in.out.page_in(page)
+
+    @handles(Site)
+    def _configure(self, site: Site) -> None:
+        self._site = site
+        if self._in is not None:
+            self._in.follow(site)
+
+    def on_undelivered(self, notice: Undelivered) -> None:
+        request = notice.message
+        if isinstance(request, Acquire) and self._in is not None and self._in.permit is not None:
+            self._in.permit.bounced(request)
+        elif notice.crashed:
+            if isinstance(request, Publish) and request.origin is not None:
+                request.origin.drop(Drop.CRASHED, len(request.messages))
+            self._end(Refused(Reason.UNSPECIFIED_ERROR, f"{notice.receiver} crashed on its request"))
+
+    def on_turn_end(self) -> None:
+        inbound, transport, now = self._in, self._transport, self.system.now
+        if inbound is None or self.ref.leaving:
+            return
+        if inbound.intake.packets and not inbound.busy and (disconnect := inbound.advance(now)) is not None:
+            self._end(disconnect)
+            return
+        inbound.out.flush(now)
+        if transport.unsent is not None:
+            self._arm()
+        elif transport.broken:
+            self._drain()
+        if transport.reader.active:
+            return
+        if self._exhausted:
+            if not inbound.intake.packets and not inbound.busy:
+                self._end(self._error)
+        elif inbound.intake.appetite(self._decoder.buffered) > 0 and not inbound.out.is_backed_up():
+            self._vigil.heard = now  # Time spent not reading is not the client's silence.
+            transport.reader.start()
+
+    # --- Deadlines
+
+    def _send_by(self) -> float:
+        transport = self._transport
+        return (
+            math.inf if transport.unsent is None else transport.stuck_since + self._site.settings.send_timeout
+        )
+
+    def _arm(self) -> None:
+        now, timer = self.system.now, self._timer
+        due = self._vigil.due(now, self._transport.reader.active, self._send_by())
+        if due < (math.inf if timer is None else timer.due - 0.01):
+            if timer is not None:
+                timer.cancel()
+            self._timer = self.after(due - now, _TICK)
+
+    @handles(_Tick)
+    def _tick(self, _: _Tick) -> None:
+        if self._timer is not None:
+            self._timer.cancel()
+            self._timer = None
+        reading = self._transport.reader.active
+        if reading and self._in is not None:
+            self._readable(Readable())  # A busy loop may not have polled for what did arrive in time.
+        if (verdict := self._vigil.verdict(self.system.now, reading, self._send_by())) is not None:
+            self._end(self._error or Refused(*verdict))
+        elif not reading and has_hung_up(self._transport.sock):
+            self._drain()
+        self._arm()
+
+    # --- The end
+
+    @handles(Evict)
+    def _evict(self, order: Evict) -> None:
+        self._end(Refused(order.reason, order.text))
+
+    def on_shutdown(self) -> None:
+        self._end(Refused(Reason.SERVER_SHUTTING_DOWN, "the node is stopping"))
+
+    def _end(self, ending: ProtocolError | Disconnect | None) -> None:
+        """`ending` is the server's reason or the client's DISCONNECT. With neither, the link was lost."""
+        if isinstance(ending, Disconnect) and ending.session_expiry and self._transient:
+            ending = violation("DISCONNECT gives an expiry to a session that had none")  # [MQTT-3.14.2-2]
+        if not self.ref.leaving:
+            self._ending = ending
+            self.exit()
+
+    def on_failure(self, *_: Any) -> None:
+        self._ending = Refused(Reason.UNSPECIFIED_ERROR, "its connection actor was killed or crashed")
+        self.on_stop()
+
+    def on_stop(self) -> None:
+        ending, inbound = self._ending, self._in
+        disconnect = None
+        try:
+            if self._timer is not None:
+                self._timer.cancel()
+            if inbound is not None:
+                self._site.counters.clients_disconnected += 1
+                inbound.out.detach()
+                disconnect = inbound.abandon(self._unread())
+                inbound.out.flush(self.system.now)
+            if isinstance(ending, ProtocolError):
+                self._explain(ending)
+        finally:
+            if self._client_id is not None:
+                self._site.registry.send(self._last_word(self._client_id, disconnect))
+            if isinstance(ending, ProtocolError) and not self._transport.broken:
+                self._transport.detach()
+                self._site.listener.send(Linger(self._transport))
+            else:
+                self._transport.close()
+
+    def _unread(self) -> list[Ordered]:
+        """The packets that a client sent before it closed, and that never got past the socket."""
+        found: list[Ordered] = []
+        if self._exhausted or self._transport.reader.active or not has_hung_up(self._transport.sock):
+            return found
+        if data := self._transport.read(MOST_UNREAD):
+            decoded = self._decoder.feed(data, time.time())
+            self._site.counters.messages_received += decoded.publishes
+            found = decoded.ordered
+        return found
+
+    def _last_word(self, client_id: str, disconnect: Disconnect | None) -> Close:
+        notice = Close(self.ref, client_id, with_will=True, accepted=self._in is not None)
+        if disconnect is not None and not (disconnect.session_expiry and self._transient):
+            notice.with_will = disconnect.reason != Reason.SUCCESS  # [MQTT-3.1.2-8]
+            if disconnect.session_expiry is not None:
+                notice.expiry = seconds(disconnect.session_expiry)
+        return notice
+
+    def _explain(self, error: ProtocolError) -> None:
+        """Tell the client and the log why the server ends the connection."""
+        site, text, reason = self._site, str(error), error.reason
+        if self._in is not None:
+            self._transport.write([self._in.out.encoder.disconnect(reason, text)], self.system.now)
+        elif reason is Reason.KEEP_ALIVE_TIMEOUT:
+            text = f"it sent no CONNECT within {self._vigil.patience:g} s"
+        elif self._decoder.version or reason is Reason.UNSUPPORTED_PROTOCOL_VERSION:
+            encoder = self._opening.encoder if self._opening else Encoder(self._decoder.version or MQTT_311)
+            said = Reason.SERVER_UNAVAILABLE if reason in _ROUTINE else reason
+            self._transport.write([encoder.refusal(said, text)], self.system.now)
+        site.counters.protocol_errors += not isinstance(error, Refused)
+        if reason is not Reason.SERVER_SHUTTING_DOWN:
+            who = "a client" if self._client_id is None else f"client {quoted(self._client_id)}"
+            write = site.log.info if reason in _ROUTINE else site.log.warning
+            write(
+                reason.name, "closed %s at %s (0x%02X): %s", who, address_text(*self._address), reason, text
+            )
+
+    def describe(self) -> dict[str, Any]:
+        gauges: dict[str, Any] = {
+            "client_id": self._client_id,
+            "address": address_text(*self._address),
+            "state": "connecting",
+            "memory": self._decoder.buffered + self._transport.memory(),
+        }
+        if self._in is not None:
+            held = self._in.describe(self.system.now)
+            gauges |= held | {"memory": gauges["memory"] + held["memory"]}
+            if self._vigil.draining:
+                gauges["state"] = "closing"
+        return gauges

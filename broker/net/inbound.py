@@ -1,0 +1,187 @@
+"""A connection's way in: each packet passes the limiter, and then takes effect, in the order sent."""
+
+from __future__ import annotations
+
+from itertools import takewhile
+from typing import Any
+
+from broker.limits.limiter import Resume
+from broker.limits.permit import Permit
+from broker.mqtt import packets
+from broker.mqtt.decoder import Decoded
+from broker.mqtt.encoder import PINGRESP
+from broker.mqtt.packets import Ack, Disconnect, Message
+from broker.mqtt.reasons import ProtocolError, Reason
+from broker.net.outbound import Outbound
+from broker.net.site import Site
+from broker.routing.messages import Publish, Routed, Subscribe, Subscribed
+from broker.sessions.gate import Bars
+from broker.sessions.intake import Intake
+from broker.telemetry import Drop, quoted
+from supervisors import Ref
+
+
+class Refused(ProtocolError):
+    """The client did nothing malformed, but the only way to tell it no is to close."""
+
+
+class Inbound:
+    """One request is open at a time, to limiter or router. An error that is returned ends the connection."""
+
+    __slots__ = ("_most_awaiting", "_owner", "at_router", "blocked", "busy", "intake", "out", "permit")
+
+    def __init__(self, owner: Ref, out: Outbound, most_awaiting: int) -> None:
+        self._most_awaiting = most_awaiting
+        self._owner = owner
+        self.out = out
+        self.intake = Intake()
+        self.permit: Permit | None = None
+        self.busy = self.blocked = False
+        self.at_router = 0
+        self.follow(out.site)
+
+    def follow(self, site: Site) -> None:
+        """Take up these settings. Whoever is blocked tries again, under them."""
+        self.out.site = site
+        self.out.session.queue.rezone(site.settings.zone)
+        self.out.unblock_publishers()
+        if self.permit is not None:
+            self.permit.change(site.limits)
+        elif site.limits is not None:
+            self.permit = Permit(self._owner, site.limiters, self.out.session.queue.client_id, site.limits)
+
+    def receive(self, decoded: Decoded, now: float) -> None:
+        """Serve the acks and pings, and line up the rest."""
+        out, size = self.out, decoded.size
+        out.site.counters.messages_received += decoded.publishes
+        if decoded.acked or decoded.acks or decoded.pings:
+            if decoded.acked:
+                out.session.acknowledged(decoded.acked)
+            for packet in decoded.acks:
+                out.answer(packet)
+            if decoded.pings:
+                out.chunks.append(PINGRESP * decoded.pings)
+            size = sum([packet.size for packet in decoded.ordered]) if decoded.ordered else 0
+        served = decoded.size - size
+        for packet in self.intake.add(decoded, size) if decoded.ordered else ():
+            out.answer(packet)
+            served += packet.size
+        if served and self.permit is not None and self.permit.owes(served, now):
+            self.intake.add_toll(served)
+
+    def advance(self, now: float) -> Disconnect | None:
+        """Go on until something must be waited for. Return the DISCONNECT, if its turn has come."""
+        intake, out = self.intake, self.out
+        site = out.site
+        while intake.packets and not self.busy and not out.is_backed_up():
+            batch = intake.batch(site.settings.active_n)
+            first = batch[0]
+            if first.__class__ is Disconnect:
+                return first
+            if self.permit is not None and not intake.cleared:
+                batch = self._permitted(self.permit, batch, now)
+                if not batch:
+                    break
+            session = out.session
+            if first.__class__ is Message:
+                if session.awaiting is None:
+                    session.awaiting = set()
+                self.busy, self.at_router = True, len(batch)
+                site.router.send(Publish(self._owner, batch, session.queue, session.awaiting))
+                break
+            intake.done(1)
+            if isinstance(first, packets.Subscribe | packets.Unsubscribe):
+                self.busy = True
+                site.router.send(Subscribe(self._owner, session.queue, first))
+            elif isinstance(first, Ack):
+                out.answer(first)
+        return None
+
+    def _permitted(self, permit: Permit, batch: list[Any], now: float) -> list[Any]:
+        """The batch, if it may pass at once. Otherwise the limiter is asked."""
+        first, action = batch[0], self.out.site.settings.zone.limit_action
+        counted = first.__class__ is Message
+        patient = action == "pause" or not counted
+        if not patient and action == "reject" and not self.out.encoder.v5:
+            patient = first.qos > 0  # MQTT 3 has no way to refuse these.
+            batch = list(takewhile(lambda message: (message.qos > 0) == patient, batch))
+        if permit.request([packet.size for packet in batch], counted, patient, now):
+            self.intake.cleared = len(batch)
+            return batch
+        self.busy = True
+        return []
+
+    # --- Answers
+
+    def resumed(self, answer: Resume, now: float) -> ProtocolError | None:
+        assert self.permit is not None
+        self.permit.resumed(answer, now)
+        self.busy = False
+        self.intake.cleared = answer.admitted
+        if not answer.refused:
+            return None
+        out, cause = self.out, f"over {answer.rule}"
+        refused: list[Any] = self.intake.packets[: answer.refused]
+        action = out.site.settings.zone.limit_action
+        if action == "disconnect":
+            return Refused(Reason.MESSAGE_RATE_TOO_HIGH, f"it is {cause}")
+        if action == "reject" and (out.encoder.v5 or not refused[0].qos):  # The setting may have changed.
+            out.refuse(refused, cause)
+            out.session.queue.drop(Drop.RATE_LIMITED, sum(not message.qos for message in refused))
+            self.intake.done(len(refused))
+        return None
+
+    def routed(self, answer: Routed) -> ProtocolError | None:
+        out, messages, taken = self.out, answer.request.messages, answer.taken
+        self.busy = self.blocked = answer.blocked
+        self.at_router = 0
+        self.intake.done(taken)
+        awaiting = out.session.awaiting
+        if awaiting and out.encoder.v5 and (excess := len(awaiting) - self._most_awaiting) > 0:
+            out.accept(messages[: max(0, taken - excess)], answer.must_sync)
+            text = f"over {self._most_awaiting} QoS 2 messages await release"
+            return ProtocolError(Reason.RECEIVE_MAXIMUM_EXCEEDED, text)  # [MQTT-3.3.4-7]
+        if taken:
+            out.accept(messages if taken == len(messages) else messages[:taken], answer.must_sync)
+        if answer.refused:
+            if not out.encoder.v5:
+                return Refused(Reason.QUOTA_EXCEEDED, f"its message was refused: {answer.cause}")
+            who = quoted(out.session.queue.client_id)
+            out.site.log.warning(
+                "refused", "refused %d message(s) of client %s: %s", answer.refused, who, answer.cause
+            )
+            out.refuse(messages[taken : taken + answer.refused], answer.cause)
+            self.intake.done(answer.refused)
+        return None
+
+    def subscribed(self, answer: Subscribed) -> None:
+        self.busy = False
+        encoder, packet = self.out.encoder, answer.packet
+        encode = encoder.suback if isinstance(packet, packets.Subscribe) else encoder.unsuback
+        self.out.commit(encode(packet.packet_id, answer.codes), Bars.WHILE_HEALTHY)
+
+    def unblock(self) -> None:
+        if self.blocked:
+            self.busy = self.blocked = False
+
+    def abandon(self, more: list[packets.Ordered]) -> Disconnect | None:
+        """Count what is dropped, with `more` that was never lined up. Return the DISCONNECT among it."""
+        left = [*self.intake.packets[self.at_router :], *more]
+        self.out.session.queue.drop(Drop.HELD_AT_CLOSE, sum(isinstance(packet, Message) for packet in left))
+        if self.permit is not None:
+            self.permit.release()
+        return next((packet for packet in left if isinstance(packet, Disconnect)), None)
+
+    def describe(self, now: float) -> dict[str, Any]:
+        session, permit = self.out.session, self.permit
+        rule = permit.rule if permit is not None else None
+        return {
+            "state": "throttled" if rule else "blocked" if self.blocked else "connected",
+            "queue": session.queue.count(),
+            "inflight": len(session.inflight),
+            "held": len(self.intake.packets),
+            "dropped": session.queue.dropped,
+            "memory": self.intake.size + session.queue.memory() + session.inflight_bytes(),
+            "rule": rule,
+            "throttled": permit.time_paused(now) if permit is not None else 0.0,
+        }

@@ -1,0 +1,255 @@
+"""The listener actor: it accepts clients within its limits, and supervises their connections."""
+
+from __future__ import annotations
+
+import errno
+import socket
+from _socket import SocketType
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+from broker import config
+from broker.limits.limiter import Acquire, Paused, Resume
+from broker.limits.meter import Limits
+from broker.limits.permit import Permit
+from broker.limits.pool import LIMITERS, LISTENER_PREFIX
+from broker.mqtt.reasons import ProtocolError, Reason
+from broker.net.connection import Connection
+from broker.net.farewell import Farewell
+from broker.net.site import Linger, Site, Vacate
+from broker.net.sockets import address_text, listen, tune_for_clients
+from broker.net.transport import LARGE, Transport, has_hung_up
+from broker.routing.messages import ROUTER
+from broker.sessions.messages import REGISTRY
+from broker.store.messages import STORE
+from broker.telemetry import Counters, QuietLog
+from supervisors import Child, Ref, Restart, Supervisor, Undelivered, Watch, handles
+
+AT_ONCE = 64
+GRACE = 0.05
+"""Seconds that a full listener waits for a place: the close that frees one may be in the same poll."""
+RETRY = 0.1
+MOST_FAREWELLS = 1000
+_SHORTAGES = (errno.EMFILE, errno.ENFILE, errno.ENOBUFS, errno.ENOMEM)
+_FULL = ProtocolError(Reason.QUOTA_EXCEEDED, "the listener has max_connections clients")
+
+
+@dataclass(slots=True)
+class Post:
+    """What outlives a restart. Once a port has been opened, `port` keeps it."""
+
+    settings: config.Listener
+    port: int
+
+
+class _Acceptable:
+    pass
+
+
+class _Retry:
+    pass
+
+
+class Listener(Supervisor):
+    kind = "listener"
+    mailbox_size = 4_000_000
+    stops_together = True
+
+    def __init__(self, post: Post, counters: Counters, serials: Iterator[int]) -> None:
+        super().__init__()
+        self._post = post
+        self._serials = serials
+        refs, settings = self.system.refs, post.settings
+        self._site = Site(
+            settings,
+            _client_limits(settings),
+            counters,
+            QuietLog("broker.net"),
+            self.ref,
+            refs[ROUTER],
+            refs[REGISTRY],
+            refs[LIMITERS],
+            refs.get(STORE),
+        )
+        self._permit = Permit(self.ref, refs[LIMITERS], LISTENER_PREFIX + settings.id, _own_limits(settings))
+        self._places: set[Ref] = set()
+        self._farewells: set[Ref] = set()
+        self._unpaid: tuple[SocketType, Any] | None = None
+        self._backed_up = self._resting = False
+        self._server: socket.socket | None = listen(
+            settings.host, post.port, settings.backlog, f"listener {settings.id}"
+        )
+        tune_for_clients(self._server)
+        post.port = self._server.getsockname()[1]
+        self._watch = Watch(self.ref, self._server.fileno(), _Acceptable())
+        self._watch.start()
+
+    # --- Accepting
+
+    @handles(_Acceptable)
+    def _acceptable(self, _: _Acceptable) -> None:
+        if self._is_full() and self._watch.active:
+            self._rest(GRACE)
+        elif self._watch.active:
+            self._accept(refusing=False)
+
+    @handles(_Retry)
+    def _retry(self, _: _Retry) -> None:
+        if self._resting and self._server is not None:
+            self._resting = False
+            self._watch.start()
+            self._accept(refusing=True)
+
+    def _accept(self, refusing: bool) -> None:
+        for _ in range(1024 if refusing else AT_ONCE):
+            full = self._is_full()
+            if (full and not refusing) or (accepted := self._next_socket()) is None:
+                return
+            if full:
+                self._refuse(*accepted)
+            elif self._backed_up and has_hung_up(accepted[0]):
+                # It gave up in the backlog. Its token is better spent on one who still waits.
+                self._site.counters.connections_refused += 1
+                accepted[0].close()
+            elif self._permit.request((0,), True, True, self.system.now):
+                self._serve(*accepted)
+            else:
+                self._unpaid = accepted
+                self._watch.stop()
+                return
+
+    def _next_socket(self) -> tuple[SocketType, Any] | None:
+        assert self._server is not None
+        try:
+            # socket.accept() wraps the same call in a heavier object, at a fifth of a connect's cost.
+            descriptor, address = self._server._accept()  # type: ignore[attr-defined]
+        except BlockingIOError:
+            self._backed_up = False
+            return None
+        except OSError as error:
+            if error.errno in _SHORTAGES:
+                text = "listener %s cannot accept: %s; new clients wait in the backlog"
+                self._site.log.warning("shortage", text, self._site.settings.id, error.strerror)
+                self._rest(RETRY)
+            return None
+        sock = SocketType(
+            socket.AF_INET6 if len(address) > 2 else socket.AF_INET, socket.SOCK_STREAM, 0, descriptor
+        )
+        sock.setblocking(False)
+        return sock, address
+
+    def _serve(self, sock: SocketType, address: Any) -> None:
+        self._site.counters.connections_accepted += 1
+        args = (self._site, Transport(sock), address[:2])
+        name = f"connection:{next(self._serials)}"
+        self._places.add(self.start_child(Child(name, Connection, args, Restart.TEMPORARY)))
+
+    def _refuse(self, sock: SocketType, address: Any) -> None:
+        self._site.counters.connections_refused += 1
+        self._site.log.warning("full", "refused %s: %s", address_text(*address[:2]), _FULL)
+        self._see_out(Transport(sock), _FULL)
+
+    def _is_full(self) -> bool:
+        return len(self._places) >= self._site.settings.max_connections
+
+    def _rest(self, delay: float) -> None:
+        self._watch.stop()
+        self._resting = True
+        self.after(delay, _Retry())
+
+    @handles(Paused)
+    def _paused(self, notice: Paused) -> None:
+        self._permit.paused(notice.rule, self.system.now)
+        self._backed_up = True
+
+    @handles(Resume)
+    def _resume(self, answer: Resume) -> None:
+        self._permit.resumed(answer, self.system.now)
+        if self._unpaid and (answer.admitted or self._permit.request((0,), True, True, self.system.now)):
+            accepted, self._unpaid = self._unpaid, None
+            self._serve(*accepted)
+            self._watch.start()
+            self._accept(refusing=False)
+
+    def on_undelivered(self, notice: Undelivered) -> None:
+        if isinstance(notice.message, Acquire):
+            self._permit.bounced(notice.message)
+
+    # --- Connections
+
+    @handles(Vacate)
+    def _vacate(self, notice: Vacate) -> None:
+        self.on_child_gone(notice.connection)
+
+    def on_child_gone(self, ref: Ref) -> None:
+        self._places.discard(ref)
+        self._farewells.discard(ref)
+        if self._resting and self._server is not None and not self._is_full():
+            self._resting = False
+            self._watch.start()
+
+    @handles(Linger)
+    def _linger(self, request: Linger) -> None:
+        self._see_out(request.transport, None)
+
+    def _see_out(self, transport: Transport, refusal: ProtocolError | None) -> None:
+        if self._server is None or len(self._farewells) >= MOST_FAREWELLS:
+            transport.read(16 * LARGE)
+            transport.close()
+        else:
+            spec = Child(f"farewell:{next(self._serials)}", Farewell, (transport, refusal), Restart.TEMPORARY)
+            self._farewells.add(self.start_child(spec))
+
+    @handles(config.Listener)
+    def _configure(self, settings: config.Listener) -> None:
+        if settings != self._post.settings:
+            self._post.settings = settings
+            self._site = replace(self._site, settings=settings, limits=_client_limits(settings))
+            self._permit.change(_own_limits(settings))
+            for child in self.children.keys() - self._farewells:
+                child.send(self._site)
+
+    # --- Ending
+
+    def on_shutdown(self) -> None:
+        self._close()
+        super().on_shutdown()
+
+    def on_stop(self) -> None:
+        self._close()
+        super().on_stop()
+
+    def on_failure(self, *_: Any) -> None:
+        self.on_stop()
+
+    def _close(self) -> None:
+        if self._server is not None:
+            self._watch.close()
+            self._server.close()
+            self._server = None
+            self._permit.release()
+        if self._unpaid is not None:
+            self._unpaid[0].close()
+            self._unpaid = None
+
+    def describe(self) -> dict[str, Any]:
+        settings = self._site.settings
+        return {
+            "listener": settings.id,
+            "address": address_text(settings.host, self._post.port),
+            "zone": settings.zone.name,
+            "connections": len(self._places),
+            "rule": self._permit.rule,
+            "throttled": self._permit.time_paused(self.system.now),
+        }
+
+
+def _client_limits(settings: config.Listener) -> Limits | None:
+    count, size = settings.zone.publish_limit, settings.bytes_limit
+    return Limits(count, size, settings.active_n) if count or size else None
+
+
+def _own_limits(settings: config.Listener) -> Limits | None:
+    rate = settings.max_conn_rate
+    return Limits(rate, None, AT_ONCE, "max_conn_rate") if rate else None

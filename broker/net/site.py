@@ -1,0 +1,40 @@
+"""What the connections of one listener have in common, and what they tell it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from broker.config import Listener
+from broker.limits.meter import Limits
+from broker.net.transport import Transport
+from broker.telemetry import Counters, QuietLog
+from supervisors import Ref
+
+
+@dataclass(frozen=True, slots=True)
+class Site:
+    """A connection is sent a new one when the settings change."""
+
+    settings: Listener
+    limits: Limits | None
+    counters: Counters
+    log: QuietLog
+    listener: Ref
+    router: Ref
+    registry: Ref
+    limiters: Ref
+    store: Ref | None
+
+
+@dataclass(slots=True)
+class Vacate:
+    """The client has gone, though its connection still has packets to route."""
+
+    connection: Ref
+
+
+@dataclass(slots=True)
+class Linger:
+    """See this socket out."""
+
+    transport: Transport

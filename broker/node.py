@@ -1,0 +1,50 @@
+"""The supervision tree of a node, as data."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import time
+from pathlib import Path
+
+from broker import store
+from broker.admin import admin_spec
+from broker.config import Settings
+from broker.limits.pool import LIMITERS, Limiters
+from broker.net.listener import Listener, Post
+from broker.routing.dispatcher import Dispatcher
+from broker.routing.messages import ROUTER
+from broker.routing.router import Router
+from broker.sessions.messages import REGISTRY
+from broker.sessions.registry import Registry
+from broker.sessions.roster import Roster
+from broker.telemetry import Counters
+from supervisors import Child, Strategy, Supervisor
+
+
+def tree(settings: Settings, data_dir: Path) -> Child:
+    """Every branch restarts alone, and is handed its state: only a listener's crash costs connections."""
+    counters, stores = Counters(), settings.store_mode == "disk"
+    dispatcher = Dispatcher(settings, counters, stores)
+    roster = Roster(counters, stores)
+    if stores:
+        contents = store.load(data_dir)
+        dispatcher.retainer.restore(contents)
+        roster.restore(contents, settings, dispatcher, time.time())
+    serials = itertools.count(1)
+    listeners = [
+        Child(f"listener:{each.id}", Listener, (Post(each, each.port), counters, serials), shutdown=math.inf)
+        for each in settings.listeners
+    ]
+    return Supervisor.spec(
+        "node",
+        Strategy.ONE_FOR_ONE,
+        [
+            *([store.store_spec(settings, data_dir)] if stores else []),
+            Child(LIMITERS, Limiters, (counters,), shutdown=math.inf),
+            Child(ROUTER, Router, (dispatcher, REGISTRY)),
+            Child(REGISTRY, Registry, (roster,)),
+            admin_spec(settings, data_dir, counters),
+            Supervisor.spec("listeners", Strategy.ONE_FOR_ONE, listeners),
+        ],
+    )

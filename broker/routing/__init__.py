@@ -1,0 +1,1 @@
+"""Who gets which message: subscriptions, queues, retained messages, and the router."""

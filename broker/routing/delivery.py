@@ -1,0 +1,118 @@
+"""Putting messages into queues: what a full one does, and what the store must be told."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+from broker.mqtt.packets import Message
+from broker.routing.budget import Budget
+from broker.routing.queue import PagedQueue, Queue
+from broker.store.changes import Append, Change, Form, Progress
+from broker.telemetry import Drop
+
+if TYPE_CHECKING:
+    from supervisors import Ref
+
+STRICT = ("block", "reject")
+"""The overflow policies under which nothing acknowledged is dropped."""
+
+
+class Delivery:
+    """It gathers what the router must pass on: `changes`, the `woken` readers and the `overflowed` queues."""
+
+    def __init__(self, budget: Budget) -> None:
+        self.budget = budget
+        self.store_healthy = True
+        self.changes: list[Change] = []
+        self.woken: list[Ref] = []
+        self.overflowed: list[Queue] = []
+        self.must_sync = False
+        """Whether the publisher has to wait for the store."""
+
+    def fan_out(self, run: Sequence[Message], takers: Iterable[tuple[Form, Sequence[Queue]]]) -> None:
+        """Give each queue the run, in its form. The messages of a run share their QoS and retain flag."""
+        first = run[0]
+        size = first.size if len(run) == 1 else sum([message.size for message in run])
+        woken, copies = self.woken, 0
+        targets: list[tuple[int, int, int, Form]] = []
+        trimmed: list[Queue] = []
+        for form, queues in takers:
+            if form.retain and not first.retain:
+                form = form._replace(retain=False)
+            formed = run
+            if form.qos < first.qos or form.retain != first.retain or form.properties or form.share:
+                formed = [form.of(message) for message in run]
+            copies += len(queues)
+            for queue in queues:
+                if queue.idle and not queue.number and queue.put(formed, size):
+                    queue.idle = False
+                    woken.append(queue.holder)  # type: ignore[arg-type]
+                    continue
+                cursor = queue.cursor
+                position = cursor + queue.count()
+                taken = self._put(queue, formed, size, acknowledged=first.qos > 0 and first.packet_id > 0)
+                if taken and queue.number:
+                    targets.append((queue.number, position, taken, form))
+                    if queue.cursor != cursor:
+                        trimmed.append(queue)
+        self.budget.add(len(run), size, copies)
+        if targets:
+            self.must_sync |= first.qos > 0
+            self.changes.append(Append(run, targets))
+            self.changes += [Progress(queue.number, queue.cursor, None) for queue in trimmed]
+
+    def force(self, queue: Queue, messages: Sequence[Message], form: Form) -> None:
+        """For messages that are paced by their taker, and so need no bound."""
+        if queue.number:
+            position = queue.cursor + queue.count()
+            self.changes.append(Append(messages, [(queue.number, position, len(messages), form)]))
+        before = queue.size
+        queue.force([form.of(message) for message in messages])
+        self.budget.add(len(messages), queue.size - before, 1)
+
+    def wake(self, queue: Queue) -> None:
+        if queue.idle and queue.holder is not None:
+            queue.idle = False
+            self.woken.append(queue.holder)
+
+    def fitting(self, queue: Queue, run: Sequence[Message]) -> int:
+        """How much of the run may be acknowledged, as far as this queue goes."""
+        if queue.zone.mqueue_overflow not in STRICT:
+            return len(run)
+        return 0 if self._over_budget(queue) else queue.fitting(run)
+
+    def _over_budget(self, queue: Queue) -> bool:
+        return self.budget.exhausted and bool(queue.items) and not queue.number
+
+    def _put(self, queue: Queue, run: Sequence[Message], size: int, acknowledged: bool) -> int:
+        """Return how many of the run's first messages the queue took."""
+        first, policy = run[0], queue.zone.mqueue_overflow
+        if not first.qos and queue.holder is None and not queue.zone.mqueue_store_qos0:
+            queue.drop(Drop.QOS0_OFFLINE, len(run))
+            return 0
+        if isinstance(queue, PagedQueue):
+            queue.had_shares |= bool(first.share)
+            if queue.on_disk_only():
+                if not first.qos and not self.store_healthy:
+                    queue.drop(Drop.STORE_FAILING, len(run))
+                    return 0
+                self.must_sync = True  # at QoS 0 too, or a flood would pile up ahead of the disk
+        elif policy in STRICT and not acknowledged and self._over_budget(queue):
+            queue.drop(Drop.QUEUE_BUDGET, len(run))
+            return 0
+        self.wake(queue)
+        if queue.put(run, size):
+            return len(run)
+        if policy == "drop_oldest":
+            queue.force(run)
+            queue.trim()
+            return len(run)
+        # What a strict queue could not take has been refused already.
+        taken = len(run) if policy in STRICT and acknowledged else queue.fitting(run)
+        if taken:
+            queue.force(run[:taken])
+        queue.drop(Drop.QUEUE_FULL, len(run) - taken)
+        if policy == "end_session" and taken < len(run):
+            self.overflowed.append(queue)
+        return taken

@@ -1,0 +1,212 @@
+"""What the router does with each request. It is handed to every life of that actor."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from broker.config import Settings
+from broker.mqtt.packets import Message, Options
+from broker.mqtt.properties import without_subscription_id
+from broker.mqtt.reasons import Reason
+from broker.mqtt.topics import SHARE_PREFIX, has_wildcard
+from broker.routing.budget import Budget
+from broker.routing.delivery import STRICT, Delivery
+from broker.routing.queue import Queue
+from broker.routing.retainer import Retainer
+from broker.routing.shared import SharedGroup
+from broker.routing.table import Route, Table, form_of
+from broker.store.changes import Delete, Form, Put
+from broker.telemetry import Counters
+
+SUBSCRIPTIONS, AWAITING = "subscriptions", "awaiting"
+WORK = 20_000
+"""Deliveries after which a batch is cut short, so that others get their turn. Its sender brings the rest."""
+AUDIT_GAP = 0.1
+
+
+@dataclass(slots=True)
+class Refusal:
+    """`count` messages cannot be taken. If `full` is set, its reader may make room for them."""
+
+    count: int
+    cause: str
+    full: Queue | None = None
+
+
+class Dispatcher:
+    def __init__(self, settings: Settings, counters: Counters, stores: bool) -> None:
+        self.counters = counters
+        self.table = Table()
+        self.budget = Budget(settings.queue_budget)
+        self.delivery = Delivery(self.budget)
+        self.retainer = Retainer(self.delivery, stores)
+        self.queues: set[Queue] = set()
+        self.ending: dict[int, Queue] = {}
+        """Ended sessions, by number, whose stored messages are being read back for their shared groups."""
+        self._stores = stores
+        self._audited = 0.0
+        self.configure(settings)
+
+    def configure(self, settings: Settings) -> None:
+        self.budget.limit = settings.queue_budget
+        self._strict = any(zone.mqueue_overflow in STRICT for zone in settings.zones.values())
+
+    # --- Publishing
+
+    def publish(
+        self, messages: list[Message], origin: Queue | None, awaiting: set[int] | None, now: float
+    ) -> tuple[int, Refusal | None]:
+        """Route the first messages, and return their number and what stopped the next ones.
+
+        `awaiting` has the identifiers of the sender's QoS 2 messages that were taken and not yet released.
+        """
+        at, total, work = 0, len(messages), 0
+        while at < total and work < WORK:
+            first, end = messages[at], at + 1
+            topic, qos, retain = first.topic, first.qos, first.retain
+            if qos == 2 and awaiting is not None and first.packet_id in awaiting:
+                self.delivery.must_sync |= self._stores  # Its first copy may not be on disk yet.
+                at = end
+                continue
+            route = self.table.route(topic)
+            careful = (self._strict or not self.delivery.store_healthy) and qos > 0 and first.packet_id > 0
+            if end < total and qos < 2 and not (careful and route.groups):
+                last = min(total, at + 1 + WORK // (route.width or 1))
+                while (
+                    end < last and (m := messages[end]).topic == topic and m.qos == qos and m.retain == retain
+                ):
+                    end += 1
+            run = messages if end - at == total else messages[at:end]
+            shares = [self._share_out(group, run) for group in route.groups] if route.groups else ()
+            if careful:
+                allowed = self._allowed(run, route, shares, origin, now)
+                if isinstance(allowed, Refusal):
+                    return at, allowed
+                run = run[:allowed]
+            self._route(run, route, shares, origin, now)
+            if qos == 2 and awaiting is not None:
+                awaiting.add(first.packet_id)
+                if origin is not None and origin.number:
+                    self.delivery.changes.append(Put(AWAITING, first.packet_id, True, origin.number))
+                    self.delivery.must_sync = True
+            at += len(run)
+            work += len(run) * route.width
+        return at, None
+
+    def _route(
+        self, run: list[Message], route: Route, shares: Iterable[_Shares], origin: Queue | None, now: float
+    ) -> None:
+        first, delivery = run[0], self.delivery
+        if first.retain:
+            self.retainer.retain(run[-1], origin.client_id if origin else "")
+            delivery.must_sync |= self._stores and first.qos > 0
+        elif not route.width:
+            self.counters.messages_unmatched += len(run)
+        elif self.retainer.replays:
+            queues = (queue for _, queues in route.takers(origin) for queue in queues)
+            self.retainer.go_ahead_of(first.topic, queues, now)
+        delivery.fan_out(run, route.takers(origin))
+        for picked in shares:
+            for queue, (form, messages) in picked.items():
+                delivery.fan_out(messages, [(form, [queue])])
+        if self.budget.estimate > self.budget.limit:
+            self._audit(now)
+
+    def _share_out(self, group: SharedGroup, run: Sequence[Message]) -> _Shares:
+        picked: _Shares = {}
+        promised: dict[Queue, int] = {}
+        for message in run:
+            queue = group.pick(promised)
+            if queue not in picked:
+                picked[queue] = (form_of(queue.subscriptions[group.name], group.name), [])
+            picked[queue][1].append(message)
+            promised[queue] = len(picked[queue][1])
+        return picked
+
+    def _allowed(
+        self, run: list[Message], route: Route, shares: Iterable[_Shares], origin: Queue | None, now: float
+    ) -> int | Refusal:
+        """How much of the run can be acknowledged with a clear conscience, if any can."""
+        first = run[0]
+        queues = [queue for _, queues in route.takers(origin) for queue in queues]
+        queues += [queue for picked in shares for queue in picked]
+        if not self.delivery.store_healthy:
+            keeps_id = first.qos == 2 and origin is not None and origin.number
+            if first.retain or keeps_id or any(queue.number for queue in queues):
+                return Refusal(len(run), "the store cannot write")
+        if self.budget.exhausted and now - self._audited > AUDIT_GAP:
+            self._audit(now)
+        rooms = [(self.delivery.fitting(queue, run), queue) for queue in queues]
+        full = [queue for room, queue in rooms if not room]
+        if not full:
+            return min((room for room, _ in rooms), default=len(run))
+        waits = all(queue.zone.mqueue_overflow == "block" and queue.holder is not None for queue in full)
+        return Refusal(len(run), "a subscriber's queue is full", full[0] if waits else None)
+
+    def _audit(self, now: float) -> None:
+        self._audited = now
+        self.budget.enforce(self.queues)
+
+    # --- Subscribing
+
+    def subscribe(self, queue: Queue, filters: Iterable[tuple[str, Options]], now: float) -> list[int]:
+        """Return each filter's granted QoS, or the reason why it was refused."""
+        self.queues.add(queue)
+        codes = [self._subscribe(queue, text, options) for text, options in filters]
+        if queue in self.retainer.replays:
+            self.retainer.feed(queue, now)
+        return codes
+
+    def _subscribe(self, queue: Queue, text: str, options: Options) -> int:
+        zone, is_new, shared = queue.zone, text not in queue.subscriptions, text.startswith(SHARE_PREFIX)
+        if shared and not zone.shared_subscription:
+            return Reason.SHARED_SUBSCRIPTIONS_NOT_SUPPORTED
+        if not zone.wildcard_subscription and has_wildcard(text):
+            return Reason.WILDCARD_SUBSCRIPTIONS_NOT_SUPPORTED
+        if is_new and 0 < zone.max_subscriptions <= len(queue.subscriptions):
+            return Reason.QUOTA_EXCEEDED
+        if options.qos > zone.max_qos_allowed:
+            options = options._replace(qos=zone.max_qos_allowed)
+        self.table.subscribe(queue, text, options)
+        if queue.number:
+            self.delivery.changes.append(Put(SUBSCRIPTIONS, text, tuple(options), queue.number))
+        if not shared and (options.retain_handling == 0 or (options.retain_handling == 1 and is_new)):
+            self.retainer.begin(queue, text)
+        return options.qos
+
+    def unsubscribe(self, queue: Queue, filters: Iterable[str]) -> list[int]:
+        codes: list[int] = []
+        for text in filters:
+            self.retainer.cancel(queue, text)
+            existed = self.table.unsubscribe(queue, text)
+            codes.append(Reason.SUCCESS if existed else Reason.NO_SUBSCRIPTION_EXISTED)
+            if existed and queue.number:
+                self.delivery.changes.append(Delete(SUBSCRIPTIONS, text, queue.number))
+        return codes
+
+    # --- The end of a session
+
+    def remove(self, queue: Queue) -> None:
+        self.queues.discard(queue)
+        self.retainer.replays.pop(queue, None)
+        for text in list(queue.subscriptions):
+            self.table.unsubscribe(queue, text)
+
+    def hand_on(self, messages: Iterable[Message]) -> int:
+        """Give an ended session's shared messages to the rest of their groups. Return the number lost."""
+        lost = 0
+        for message in messages:
+            group = self.table.group(message.share) if message.share else None
+            if group is None:
+                lost += 1
+                continue
+            plain = message.variant(message.qos, message.retain)
+            plain.properties = without_subscription_id(message.properties)
+            for queue, (form, run) in self._share_out(group, [plain]).items():
+                self.delivery.fan_out(run, [(form, [queue])])
+        return lost
+
+
+_Shares = dict[Queue, tuple[Form, list[Message]]]
+"""The members that one group picked, each with its form and its messages."""

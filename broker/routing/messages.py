@@ -1,0 +1,93 @@
+"""The router's interface."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from broker.mqtt import packets
+from broker.mqtt.packets import Message
+from broker.routing.queue import Queue
+from broker.store.changes import Change
+from supervisors import Ref
+
+ROUTER = "router"
+
+
+@dataclass(slots=True)
+class Publish:
+    """The answer is `Routed`. Each QoS 2 message that is taken has its identifier added to `awaiting`."""
+
+    reply_to: Ref
+    messages: list[Message]
+    origin: Queue | None = None
+    awaiting: set[int] | None = None
+
+
+@dataclass(slots=True)
+class Routed:
+    """The first `taken` messages are in every queue. With `must_sync`, no ack may leave before the store's.
+
+    The next `refused` ones cannot be taken, for `cause`. If `blocked`, `Room` will say when to try again.
+    """
+
+    request: Publish
+    taken: int
+    must_sync: bool
+    refused: int = 0
+    cause: str = ""
+    blocked: bool = False
+
+
+@dataclass(slots=True)
+class Announce:
+    """A message with nobody to acknowledge it to, such as a will. `changes` are committed with it."""
+
+    message: Message
+    changes: Sequence[Change] = ()
+
+
+@dataclass(slots=True)
+class Subscribe:
+    """The answer is `Subscribed`."""
+
+    reply_to: Ref
+    queue: Queue
+    packet: packets.Subscribe | packets.Unsubscribe
+
+
+@dataclass(slots=True)
+class Subscribed:
+    packet: packets.Subscribe | packets.Unsubscribe
+    codes: list[int]
+
+
+@dataclass(slots=True)
+class MoreRetained:
+    queue: Queue
+
+
+@dataclass(slots=True)
+class Remove:
+    """The session has ended. `unfinished` was sent and not acknowledged, and may go to another member."""
+
+    queue: Queue
+    unfinished: Sequence[Message]
+
+
+class Deliver:
+    """To a queue's reader: there is something to take. Runs that arrive meanwhile share one of these."""
+
+
+class Room:
+    """To a blocked publisher."""
+
+
+@dataclass(slots=True)
+class Overflowed:
+    """To whoever keeps the sessions: this queue is full, and its policy is `end_session`."""
+
+    queue: Queue
+
+
+DELIVER, ROOM = Deliver(), Room()

@@ -1,0 +1,233 @@
+"""A session's queue: the router puts messages in, and the session's connection takes them out."""
+
+from __future__ import annotations
+
+import sys
+from array import array
+from collections import deque
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from broker.config import Zone
+from broker.mqtt.packets import Message, Options
+from broker.telemetry import Counters, Drop
+
+if TYPE_CHECKING:
+    from supervisors import Ref
+
+HEAD_COUNT = 1000
+HEAD_BYTES = 1 << 20
+"""A durable queue keeps about this much in memory, and the rest only on disk."""
+
+
+class Queue:
+    """It is a mailbox that outlives its reader's connections, and is the router's name for that session.
+
+    `holder` is the connected reader. `room` is how many more messages the reader could send at once.
+    `idle` says that it wants `Deliver` when there is something to take.
+    """
+
+    __slots__ = (
+        "client_id",
+        "counters",
+        "cursor",
+        "dropped",
+        "holder",
+        "idle",
+        "items",
+        "most",
+        "most_bytes",
+        "number",
+        "replaying",
+        "room",
+        "size",
+        "subscriptions",
+        "waiters",
+        "zone",
+    )
+
+    def __init__(self, client_id: str, zone: Zone, counters: Counters, number: int = 0) -> None:
+        self.client_id = client_id
+        self.counters = counters
+        self.number = number
+        """The session's number in the store, or 0 if it is not stored."""
+        self.items: deque[Message] | None = None
+        """None when empty: an idle deque weighs 600 bytes."""
+        self.cursor = 0
+        """The position of the first message."""
+        self.size = self.dropped = self.room = 0
+        self.holder: Ref | None = None
+        self.idle = self.replaying = False
+        self.waiters: list[Ref] | None = None
+        """Publishers that the `block` policy holds."""
+        self.subscriptions: dict[str, Options] = {}
+        self.rezone(zone)
+
+    def rezone(self, zone: Zone) -> None:
+        self.zone = zone
+        self.most = zone.max_mqueue_len or sys.maxsize
+        self.most_bytes = zone.max_mqueue_bytes or sys.maxsize
+
+    def count(self) -> int:
+        return len(self.items or ())
+
+    def memory(self) -> int:
+        return self.size
+
+    def on_disk_only(self) -> bool:
+        """Whether a new message would be kept nowhere but in the store."""
+        return False
+
+    # --- Putting
+
+    def put(self, run: Sequence[Message], size: int) -> bool:
+        """Take the whole run, whose sizes add up to `size`, if it fits."""
+        items = self.items
+        if self.size + size > self.most_bytes or len(run) + (len(items) if items else 0) > self.most:
+            return False
+        self.size += size
+        if items is None:
+            self.items = deque(run)
+        else:
+            items.extend(run)
+        return True
+
+    def force(self, run: Sequence[Message]) -> None:
+        """Take the run, even past the bounds."""
+        self.size += sum([message.size for message in run])
+        if self.items is None:
+            self.items = deque()
+        self.items.extend(run)
+
+    def fitting(self, run: Sequence[Message]) -> int:
+        """How many of the run's first messages fit. An empty queue takes one of any size."""
+        count, size = self.count(), self.size
+        for taken, message in enumerate(run):
+            size += message.size
+            if count + taken >= self.most or (size > self.most_bytes and count + taken):
+                return taken
+        return len(run)
+
+    # --- Taking
+
+    def taken(self, count: int, size: int) -> None:
+        """The reader is done with the first `count` of `items`."""
+        items = self.items
+        assert items is not None
+        self.cursor += count
+        self.size -= size
+        if count == len(items):
+            self.items = None
+        else:
+            for _ in range(count):
+                items.popleft()
+
+    # --- Dropping
+
+    def drop(self, reason: Drop, count: int) -> None:
+        if count:
+            self.dropped += count
+            self.counters.drop(reason, count, self.client_id)
+
+    def trim(self) -> None:
+        """Drop the oldest until the queue is within its bounds, but never the newest."""
+        count = before = self.count()
+        while count > 1 and (count > self.most or self.size > self.most_bytes):
+            self.drop_first()
+            count -= 1
+        self.drop(Drop.QUEUE_FULL, before - count)
+
+    def drop_first(self) -> None:
+        assert self.items is not None
+        self.taken(1, self.items[0].size)
+
+
+class PagedQueue(Queue):
+    """A stored session's queue. Every message is in the store; `items` holds only the first ones.
+
+    Of the rest, the tail, it knows just the sizes: four bytes for a message.
+    """
+
+    __slots__ = ("_tail", "_tail_bytes", "_tail_start", "had_shares")
+
+    def __init__(self, client_id: str, zone: Zone, counters: Counters, number: int) -> None:
+        super().__init__(client_id, zone, counters, number)
+        self._tail = array("I")
+        self._tail_start = self._tail_bytes = 0
+        self.had_shares = False
+
+    def restore(self, cursor: int, sizes: array[int]) -> None:
+        self.cursor, self._tail = cursor, sizes
+        self.size = self._tail_bytes = sum(sizes)
+
+    def paged(self) -> int:
+        return len(self._tail) - self._tail_start
+
+    def count(self) -> int:
+        return len(self.items or ()) + self.paged()
+
+    def memory(self) -> int:
+        return self.size - self._tail_bytes
+
+    def on_disk_only(self) -> bool:
+        if self.holder is None or self._tail_bytes:
+            return True
+        return self.size >= HEAD_BYTES or len(self.items or ()) >= HEAD_COUNT
+
+    def put(self, run: Sequence[Message], size: int) -> bool:
+        if not self.on_disk_only():
+            return Queue.put(self, run, size)
+        if self.size + size > self.most_bytes or self.count() + len(run) > self.most:
+            return False
+        self.force(run)
+        return True
+
+    def force(self, run: Sequence[Message]) -> None:
+        if not self.on_disk_only():
+            super().force(run)
+            return
+        sizes = [message.size for message in run]
+        self._tail.fromlist(sizes)
+        self.size += sum(sizes)
+        self._tail_bytes += sum(sizes)
+
+    def drop_first(self) -> None:
+        if self.items:
+            super().drop_first()
+        else:
+            self._cut_tail(1)
+            self.cursor += 1
+
+    def page_out(self) -> None:
+        """Let go of the messages in memory. The store has them."""
+        if self.items:
+            self._tail = array("I", [message.size for message in self.items]) + self._tail[self._tail_start :]
+            self._tail_start, self._tail_bytes, self.items = 0, self.size, None
+
+    def next_page(self) -> tuple[int, int] | None:
+        """The position and length of the page to read now, if one is due."""
+        in_memory = len(self.items or ())
+        if not self._tail_bytes or in_memory > HEAD_COUNT // 2 or self.memory() > HEAD_BYTES // 2:
+            return None
+        count = size = 0
+        for message_size in self._tail[self._tail_start : self._tail_start + HEAD_COUNT]:
+            count, size = count + 1, size + message_size
+            if size >= HEAD_BYTES:
+                break
+        return self.cursor + in_memory, count
+
+    def page_in(self, position: int, messages: Sequence[Message]) -> None:
+        """The queue may have moved since the page was asked for. Only what comes next is taken."""
+        skipped = self.cursor + len(self.items or ()) - position
+        if skipped >= 0 and (wanted := messages[skipped : skipped + self.paged()]):
+            self._cut_tail(len(wanted))
+            Queue.force(self, wanted)
+
+    def _cut_tail(self, count: int) -> None:
+        start = self._tail_start
+        size = sum(self._tail[start : start + count])
+        self.size -= size
+        self._tail_bytes -= size
+        self._tail_start += count
+        if self._tail_start * 2 >= len(self._tail):
+            self._tail, self._tail_start = self._tail[self._tail_start :], 0

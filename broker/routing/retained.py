@@ -1,0 +1,144 @@
+"""Retained messages in a tree of levels, and the cursor that replays them to a new subscription."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from broker.mqtt.packets import Message
+from broker.mqtt.topics import matches
+
+
+class Retained(NamedTuple):
+    """`serial` rises with every value set. `origin` is the client id of its publisher."""
+
+    message: Message
+    origin: str
+    serial: int
+
+
+class _Node:
+    __slots__ = ("born", "children", "value")
+
+    def __init__(self, born: int) -> None:
+        self.born = born
+        self.children: dict[str, _Node] | None = None
+        self.value: Retained | None = None
+
+
+Place = tuple[int, ...]
+"""When each node on the way to a topic was made. A walk meets topics in the order of their places."""
+
+
+class RetainedTree:
+    def __init__(self) -> None:
+        self._root = _Node(0)
+        self._births = itertools.count(1)
+        self.count = 0
+        self.serial = 0
+
+    def set(self, message: Message, origin: str) -> None:
+        node = self._root
+        for level in message.topic.split("/"):
+            if node.children is None:
+                node.children = {}
+            child = node.children.get(level)
+            if child is None:
+                child = node.children[level] = _Node(next(self._births))
+            node = child
+        self.count += node.value is None
+        self.serial += 1
+        node.value = Retained(message, origin, self.serial)
+
+    def delete(self, topic: str) -> bool:
+        path = self._path(topic)
+        if not path or path[-1].value is None:
+            return False
+        path[-1].value = None
+        self.count -= 1
+        for level, node, parent in zip(
+            reversed(topic.split("/")), reversed(path), reversed([self._root, *path[:-1]]), strict=True
+        ):
+            if node.value is not None or node.children:
+                break
+            assert parent.children is not None
+            del parent.children[level]
+        return True
+
+    def find(self, topic: str) -> tuple[Place, Retained] | None:
+        path = self._path(topic)
+        if not path or path[-1].value is None:
+            return None
+        return tuple(node.born for node in path), path[-1].value
+
+    def walk(self, topic_filter: str) -> Iterator[tuple[Place, Retained | None]]:
+        """A step for each node visited, with its value if it matches. The tree may change between steps."""
+        levels = topic_filter.split("/")
+        depth = len(levels) - (levels[-1] == "#")
+        stack: list[tuple[Place, Iterator[_Node]]] = [((), _candidates(self._root, levels[0], top=True))]
+        while stack:
+            above, nodes = stack[-1]
+            node = next(nodes, None)
+            if node is None:
+                stack.pop()
+                continue
+            place = (*above, node.born)
+            yield place, node.value if len(place) >= depth else None
+            if node.children and (len(place) < depth or depth < len(levels)):
+                stack.append((place, _candidates(node, levels[min(len(place), len(levels) - 1)], top=False)))
+
+    def _path(self, topic: str) -> list[_Node]:
+        node, path = self._root, []
+        for level in topic.split("/"):
+            if node.children is None or level not in node.children:
+                return []
+            node = node.children[level]
+            path.append(node)
+        return path
+
+
+def _candidates(node: _Node, level: str, top: bool) -> Iterator[_Node]:
+    children = node.children or {}
+    if level not in ("+", "#"):
+        return iter([children[level]] if level in children else [])
+    if top:  # [MQTT-4.7.2-1]
+        return iter([child for name, child in children.items() if not name.startswith("$")])
+    return iter(list(children.values()))
+
+
+class Replay:
+    """The values that were retained when a subscription was made, each once, however slowly they are taken.
+
+    A value set since then reached the subscriber live, and is left out.
+    """
+
+    __slots__ = ("_early", "_filter", "_passed", "_since", "_steps", "_tree", "done")
+
+    def __init__(self, tree: RetainedTree, topic_filter: str) -> None:
+        self._tree = tree
+        self._filter = topic_filter
+        self._since = tree.serial
+        self._steps = tree.walk(topic_filter)
+        self._passed: Place = ()
+        self._early: set[str] = set()
+        self.done = False
+
+    def step(self) -> Retained | None:
+        """Visit one node."""
+        self._passed, value = next(self._steps, ((), None))
+        self.done = not self._passed
+        if value is None or value.serial > self._since or value.message.topic in self._early:
+            return None
+        return value
+
+    def ahead_of(self, topic: str) -> Retained | None:
+        """A live message on `topic` is about to be queued. The old value must go before it, or not at all."""
+        found = self._tree.find(topic)
+        if found is None or self.done or topic in self._early or not matches(self._filter, topic):
+            return None
+        place, value = found
+        if place <= self._passed or value.serial > self._since:
+            return None
+        self._early.add(topic)
+        return value

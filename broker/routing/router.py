@@ -1,0 +1,163 @@
+"""The router actor."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from broker.config import Settings
+from broker.mqtt import packets
+from broker.routing.dispatcher import Dispatcher
+from broker.routing.messages import (
+    DELIVER,
+    Announce,
+    MoreRetained,
+    Overflowed,
+    Publish,
+    Remove,
+    Routed,
+    Subscribe,
+    Subscribed,
+)
+from broker.routing.queue import PagedQueue, Queue
+from broker.store.changes import Forget
+from broker.store.messages import STORE, Fetch, Follow, Health, Page, Write
+from broker.telemetry import Drop
+from supervisors import Actor, Undelivered, handles
+
+SWEEP_EVERY = 30.0
+
+
+@dataclass(slots=True)
+class _Sweep:
+    pass
+
+
+class Router(Actor):
+    """It never waits, and never holds a message between requests, so a restart loses nothing."""
+
+    kind = "router"
+    mailbox_size = 4_000_000
+    """A connection has one request open at a time, and a few notices."""
+
+    def __init__(self, dispatcher: Dispatcher, keeper: str) -> None:
+        """`keeper` names the actor that keeps the sessions."""
+        super().__init__()
+        self._dispatcher = dispatcher
+        self._delivery = dispatcher.delivery
+        self._keeper = keeper
+        self._store = self.system.whereis(STORE)
+
+    def on_start(self) -> None:
+        if self._store is not None:
+            self._store.send(Follow(self.ref))
+        self.after(SWEEP_EVERY, _Sweep())
+        self._pass_on()
+
+    @handles(Publish)
+    def _publish(self, request: Publish) -> None:
+        delivery = self._delivery
+        delivery.must_sync = False
+        taken, refusal = self._dispatcher.publish(
+            request.messages, request.origin, request.awaiting, time.time()
+        )
+        answer = Routed(request, taken, delivery.must_sync)
+        if refusal is not None:
+            if refusal.full is None:
+                answer.refused, answer.cause = refusal.count, refusal.cause
+            else:
+                answer.blocked = True
+                refusal.full.waiters = [*(refusal.full.waiters or ()), request.reply_to]
+        self._pass_on()
+        request.reply_to.send(answer)
+
+    @handles(Announce)
+    def _announce(self, request: Announce) -> None:
+        self._dispatcher.publish([request.message], None, None, time.time())
+        self._delivery.changes += request.changes
+        self._pass_on()
+
+    @handles(Subscribe)
+    def _subscribe(self, request: Subscribe) -> None:
+        packet = request.packet
+        if isinstance(packet, packets.Subscribe):
+            codes = self._dispatcher.subscribe(request.queue, packet.filters, time.time())
+        else:
+            codes = self._dispatcher.unsubscribe(request.queue, packet.filters)
+        request.reply_to.send(Subscribed(packet, codes))
+        self._pass_on()
+
+    @handles(MoreRetained)
+    def _more_retained(self, request: MoreRetained) -> None:
+        self._dispatcher.retainer.feed(request.queue, time.time())
+        self._pass_on()
+
+    @handles(Remove)
+    def _remove(self, notice: Remove) -> None:
+        self._dispatcher.remove(notice.queue)
+        notice.queue.drop(Drop.SESSION_ENDED, self._dispatcher.hand_on(notice.unfinished))
+        self._empty(notice.queue)
+
+    @handles(Page)
+    def _page(self, page: Page) -> None:
+        queue = self._dispatcher.ending.pop(page.session)
+        assert isinstance(queue, PagedQueue)
+        queue.page_in(page.position, page.messages)
+        queue.had_shares = bool(page.messages)
+        self._empty(queue)
+
+    def _empty(self, queue: Queue) -> None:
+        if queue.items:
+            queue.drop(Drop.SESSION_ENDED, self._dispatcher.hand_on(queue.items))
+            queue.taken(len(queue.items), queue.memory())
+        if isinstance(queue, PagedQueue) and self._store is not None:
+            if queue.had_shares and (page := queue.next_page()):
+                self._dispatcher.ending[queue.number] = queue
+                self._store.send(Fetch(queue.number, *page, self.ref))
+            else:
+                queue.drop(Drop.SESSION_ENDED, queue.count())
+                self._delivery.changes.append(Forget(queue.number))
+        self._pass_on()
+
+    @handles(Health)
+    def _health(self, notice: Health) -> None:
+        self._delivery.store_healthy = notice.healthy
+
+    @handles(Settings)
+    def _configure(self, settings: Settings) -> None:
+        self._dispatcher.configure(settings)
+
+    @handles(_Sweep)
+    def _sweep(self, sweep: _Sweep) -> None:
+        more = self._dispatcher.retainer.sweep(time.time())
+        self.after(0.1 if more else SWEEP_EVERY, sweep)
+        self._pass_on()
+
+    def _pass_on(self) -> None:
+        """The store hears first, so that no reader's progress can overtake what it has read."""
+        delivery = self._delivery
+        if delivery.changes:
+            changes, delivery.changes = delivery.changes, []
+            if self._store is not None:
+                self._store.send(Write(changes))
+        for reader in delivery.woken:
+            reader.send(DELIVER)
+        delivery.woken.clear()
+        while delivery.overflowed:
+            self.system.refs[self._keeper].send(Overflowed(delivery.overflowed.pop()))
+
+    def on_undelivered(self, notice: Undelivered) -> None:
+        answer = notice.message
+        if isinstance(answer, Routed) and answer.request.origin is not None:
+            answer.request.origin.drop(Drop.HELD_AT_CLOSE, len(answer.request.messages) - answer.taken)
+
+    def describe(self) -> dict[str, Any]:
+        dispatcher = self._dispatcher
+        return {
+            "subscriptions": dispatcher.table.subscriptions,
+            "trie_nodes": dispatcher.table.trie.nodes,
+            "cached_routes": len(dispatcher.table.routes),
+            "retained": dispatcher.retainer.tree.count,
+            "replays": len(dispatcher.retainer.replays),
+        }

@@ -1,0 +1,160 @@
+"""Every subscription, and the route that they give each topic."""
+
+from __future__ import annotations
+
+import functools
+from collections import deque
+from dataclasses import dataclass
+
+from broker.mqtt.packets import Options
+from broker.mqtt.properties import Property, pack_properties
+from broker.mqtt.topics import split_share
+from broker.routing.queue import Queue
+from broker.routing.shared import SharedGroup
+from broker.routing.trie import Trie
+from broker.store.changes import Form
+
+CACHE_WEIGHT = 32 << 20
+"""About how many bytes the cached routes may hold."""
+
+
+class _Filter:
+    """Those who hold one filter. `changed` is the table's version when they last changed."""
+
+    __slots__ = ("changed", "groups", "queues")
+
+    def __init__(self) -> None:
+        self.queues: dict[Queue, Options] = {}
+        self.groups: dict[str, SharedGroup] | None = None
+        self.changed = 0
+
+
+Branch = tuple[Form, list[Queue]]
+"""Queues that take a message in the same form. Here `form.retain` says whether the flag is kept."""
+
+
+@dataclass(slots=True)
+class Route:
+    """`width` counts the copies of a message. `no_local` are the queues that take none of their own."""
+
+    branches: list[Branch]
+    groups: list[SharedGroup]
+    no_local: frozenset[Queue] | None
+    width: int
+    filters: list[_Filter]
+    version: int
+    weight: int
+
+    def takers(self, origin: Queue | None) -> list[Branch]:
+        if self.no_local is None or origin not in self.no_local:
+            return self.branches
+        return [(form, [queue for queue in queues if queue is not origin]) for form, queues in self.branches]
+
+
+@functools.lru_cache(maxsize=1024)
+def form_of(options: Options, share: str = "") -> Form:
+    properties = (
+        pack_properties({Property.SUBSCRIPTION_ID: options.identifier}) if options.identifier else b""
+    )
+    return Form(options.qos, options.retain_as_published, properties, share)
+
+
+class Table:
+    """A subscribe flushes nothing: it raises `version`, and a cached route is checked when next used."""
+
+    def __init__(self) -> None:
+        self.trie: Trie[_Filter] = Trie()
+        self.subscriptions = 0
+        self.version = 0
+        self.routes: dict[str, Route] = {}
+        self._filters: dict[str, _Filter] = {}
+        self._order: deque[str] = deque()
+        self._weight = 0
+
+    def subscribe(self, queue: Queue, text: str, options: Options) -> None:
+        share, topic_filter = split_share(text)
+        holders = self._filters.get(topic_filter)
+        if holders is None:
+            holders = self._filters[topic_filter] = _Filter()
+            self.trie.set(topic_filter, holders)
+        if share is None:
+            holders.queues[queue] = options
+        else:
+            if holders.groups is None:
+                holders.groups = {}
+            holders.groups.setdefault(text, SharedGroup(text)).add(queue)
+        self.subscriptions += text not in queue.subscriptions
+        queue.subscriptions[text] = options
+        holders.changed = self.version = self.version + 1
+
+    def unsubscribe(self, queue: Queue, text: str) -> bool:
+        if queue.subscriptions.pop(text, None) is None:
+            return False
+        share, topic_filter = split_share(text)
+        holders = self._filters[topic_filter]
+        if share is None:
+            del holders.queues[queue]
+        else:
+            assert holders.groups is not None
+            holders.groups[text].remove(queue)
+            if not holders.groups[text]:
+                del holders.groups[text]
+        if not holders.queues and not holders.groups:
+            del self._filters[topic_filter]
+            self.trie.remove(topic_filter)
+        self.subscriptions -= 1
+        holders.changed = self.version = self.version + 1
+        return True
+
+    def group(self, text: str) -> SharedGroup | None:
+        holders = self._filters.get(split_share(text)[1])
+        return holders.groups.get(text) if holders is not None and holders.groups else None
+
+    def route(self, topic: str) -> Route:
+        route = self.routes.get(topic)
+        if route is not None and route.version == self.version:
+            return route
+        filters = self.trie.match(topic)
+        if route is None:
+            self._order.append(topic)
+        elif filters == route.filters and all(holders.changed <= route.version for holders in filters):
+            route.version = self.version
+            return route
+        else:
+            self._weight -= route.weight
+        route = self.routes[topic] = self._build(topic, filters)
+        self._weight += route.weight
+        while self._weight > CACHE_WEIGHT and len(self._order) > 1:
+            self._weight -= self.routes.pop(self._order.popleft()).weight
+        return route
+
+    def _build(self, topic: str, filters: list[_Filter]) -> Route:
+        chosen: dict[Queue, Options] = {}
+        overlapping: dict[Queue, list[Options]] = {}
+        for holders in filters:
+            for queue in chosen.keys() & holders.queues.keys() if chosen else ():
+                overlapping.setdefault(queue, [chosen[queue]]).append(holders.queues[queue])
+            chosen.update(holders.queues)
+        alike: dict[Options, list[Queue]] = {}
+        for queue, options in chosen.items():
+            if queue not in overlapping:
+                alike.setdefault(options, []).append(queue)
+        branches = [(form_of(options), queues) for options, queues in alike.items()]
+        no_local = [queue for options, queues in alike.items() if options.no_local for queue in queues]
+        for queue, matching in overlapping.items():
+            branches.append((_merged(matching), [queue]))
+            if all(options.no_local for options in matching):
+                no_local.append(queue)
+        groups = [group for holders in filters if holders.groups for group in holders.groups.values()]
+        width = len(chosen) + len(groups)
+        weight = 400 + len(topic) + 8 * width + 150 * len(branches) + 60 * len(no_local)
+        return Route(branches, groups, frozenset(no_local) or None, width, filters, self.version, weight)
+
+
+def _merged(matching: list[Options]) -> Form:
+    """One copy, at the highest QoS and with every identifier [MQTT-3.3.4-2], [MQTT-3.3.4-4]."""
+    return Form(
+        max(options.qos for options in matching),
+        any(options.retain_as_published for options in matching),
+        b"".join(dict.fromkeys(form_of(options).properties for options in matching)),
+    )

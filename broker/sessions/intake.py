@@ -1,0 +1,89 @@
+"""A client's packets between their arrival and their effect."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from broker.mqtt.decoder import Decoded
+from broker.mqtt.packets import Ack, Message, Ordered
+
+READ_AHEAD = 64 * 1024
+
+
+@dataclass(slots=True)
+class Toll:
+    """The bytes of acks and pings. They were served on arrival, and pay a byte limit in their turn."""
+
+    size: int
+
+
+class Intake:
+    """Packets in the order sent. The first `cleared` of them have been paid for."""
+
+    __slots__ = ("cleared", "others", "packets", "size")
+
+    def __init__(self) -> None:
+        self.packets: list[Ordered | Toll] = []
+        self.size = self.cleared = 0
+        self.others = 0
+        """How many are not PUBLISH."""
+
+    def add(self, decoded: Decoded, size: int) -> list[Ack]:
+        """`size` is that of its ordered packets. Return the PUBRELs that need not wait their turn."""
+        ordered = decoded.ordered
+        overtaking: list[Ack] = []
+        if len(ordered) > decoded.publishes and Ack in map(type, ordered):
+            ordered, overtaking = self._sort_out(ordered)
+            size -= sum(packet.size for packet in overtaking)
+        self.packets += ordered
+        self.others += len(ordered) - decoded.publishes
+        self.size += size
+        return overtaking
+
+    def _sort_out(self, arrived: list[Ordered]) -> tuple[list[Ordered], list[Ack]]:
+        """A PUBREL that passed a copy of its own PUBLISH would have that delivered twice."""
+        held = {p.packet_id for p in self.packets if isinstance(p, Message) and p.qos == 2}
+        ordered: list[Ordered] = []
+        overtaking = []
+        for packet in arrived:
+            if isinstance(packet, Ack) and packet.packet_id not in held:
+                overtaking.append(packet)
+                continue
+            ordered.append(packet)
+            if isinstance(packet, Message) and packet.qos == 2:
+                held.add(packet.packet_id)
+        return ordered, overtaking
+
+    def add_toll(self, size: int) -> None:
+        self.packets.append(Toll(size))
+        self.others += 1
+        self.size += size
+
+    def batch(self, most: int) -> list[Any]:
+        """The next PUBLISH packets, or else the one other packet that is next."""
+        batch = self.packets[: self.cleared or most]
+        if self.others:
+            del batch[next((at or 1 for at, p in enumerate(batch) if p.__class__ is not Message), most) :]
+        return batch
+
+    def done(self, count: int) -> None:
+        """The first `count` packets of a batch have had their effect."""
+        packets = self.packets
+        if count == len(packets):
+            packets.clear()
+            self.size = self.others = self.cleared = 0
+        elif count:
+            self.others -= packets[0].__class__ is not Message
+            self.size -= sum([packet.size for packet in packets[:count]])
+            self.cleared = max(0, self.cleared - count)
+            del packets[:count]
+
+    def appetite(self, partial: int) -> int:
+        """How many more bytes may be read, when `partial` are read and not yet a packet.
+
+        The first packet does not count, so that pings get past one that is larger than the read-ahead.
+        """
+        if not self.packets:
+            return READ_AHEAD
+        return READ_AHEAD - (self.size - self.packets[0].size + partial)

@@ -1,0 +1,170 @@
+"""The registry actor: client ids, takeover, session expiry and wills."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from typing import Any
+
+from broker.config import Settings
+from broker.mqtt.reasons import Reason
+from broker.routing.messages import ROUTER, Announce, Overflowed, Remove
+from broker.sessions.messages import Close, Evict, Open, Opened
+from broker.sessions.roster import Entry, Roster
+from broker.store.messages import STORE, Write
+from broker.telemetry import QuietLog, quoted
+from supervisors import Actor, handles
+
+_TAKEN_OVER = Evict(Reason.SESSION_TAKEN_OVER, "another connection took over its client id")
+_OVERFLOWED = Evict(Reason.QUOTA_EXCEEDED, "its queue is full, and mqueue_overflow is end_session")
+LONGEST_WAIT = 3600.0
+"""Deadlines are on the wall clock and timers are not, so a far one is looked at again."""
+
+
+@dataclass(slots=True)
+class _Due:
+    entry: Entry
+
+
+class Registry(Actor):
+    """A takeover needs no deadline: a connection never waits, so it obeys `Evict` in its next turn."""
+
+    kind = "registry"
+    mailbox_size = 4_000_000
+
+    def __init__(self, roster: Roster) -> None:
+        super().__init__()
+        self._roster = roster
+        self._router = self.system.refs[ROUTER]
+        self._store = self.system.whereis(STORE)
+        self._log = QuietLog("broker.sessions")
+
+    def on_start(self) -> None:
+        for entry in list(self._roster.entries.values()):
+            if entry.holder is None:
+                self._watch(entry)
+            elif not entry.holder.is_alive():  # Its `Close` may be what crashed the last life.
+                self.ref.signal(Close(entry.holder, entry.session.queue.client_id, with_will=True))
+        self._write()
+
+    @handles(Open)
+    def _open(self, request: Open) -> None:
+        entry = self._roster.entries.get(request.client_id)
+        if entry is None or entry.holder is None:
+            self._admit(request, entry, after_stored=False)
+            return
+        (entry.holder if entry.successor is None else entry.successor.reply_to).send(_TAKEN_OVER)
+        entry.successor = request
+
+    def _admit(self, request: Open, entry: Entry | None, after_stored: bool) -> None:
+        """`after_stored` says that a stored session of this client has just ended."""
+        roster = self._roster
+        if entry is not None and (request.clean_start or entry.ends_at <= time.time()):
+            after_stored = bool(entry.session.queue.number)
+            self._end(entry)
+            entry = None
+        present = entry is not None
+        if entry is None:
+            entry = roster.create(request.client_id, request.zone, durable=request.expiry > 0)
+        else:
+            self._unwatch(entry)
+            roster.changes += roster.take_will(entry)  # It is back within its Will Delay [MQTT-3.1.3-9].
+            entry.session.queue.rezone(request.zone)
+        entry.holder, entry.expiry, entry.ends_at = request.reply_to, request.expiry, math.inf
+        entry.will = request.will
+        roster.connected += 1
+        roster.save(entry)
+        roster.save_will(entry)
+        self._write()
+        must_sync = after_stored or bool(entry.session.queue.number or entry.will_number)
+        request.reply_to.send(Opened(entry.session, present, must_sync, present and request.will is None))
+
+    @handles(Close)
+    def _close(self, notice: Close) -> None:
+        roster = self._roster
+        entry = roster.entries.get(notice.client_id)
+        if entry is None or entry.holder is not notice.sender:
+            if entry is not None and entry.successor and entry.successor.reply_to is notice.sender:
+                entry.successor = None
+            return
+        successor, entry.successor, entry.holder = entry.successor, None, None
+        roster.connected -= 1
+        entry.is_new &= not notice.accepted
+        if entry.is_new or entry.doomed:
+            entry.expiry = 0
+        elif notice.expiry is not None:
+            entry.expiry = notice.expiry
+            roster.save(entry)
+        if not (notice.with_will and notice.accepted):
+            roster.changes += roster.take_will(entry)
+        roster.depart(entry, time.time())
+        self._watch(entry)
+        self._write()
+        if successor is not None:
+            self._admit(successor, roster.entries.get(notice.client_id), bool(entry.session.queue.number))
+
+    @handles(Overflowed)
+    def _overflowed(self, notice: Overflowed) -> None:
+        entry = self._roster.entries.get(notice.queue.client_id)
+        if entry is None or entry.session.queue is not notice.queue or entry.doomed:
+            return
+        self._log.warning(
+            "overflow", "ended the session of %s: %s", quoted(notice.queue.client_id), _OVERFLOWED.text
+        )
+        entry.doomed = True
+        if entry.holder is not None:
+            entry.holder.send(_OVERFLOWED)
+        else:
+            self._end(entry)
+            self._write()
+
+    @handles(_Due)
+    def _due(self, notice: _Due) -> None:
+        entry = notice.entry
+        if entry.holder is None and self._roster.entries.get(entry.session.queue.client_id) is entry:
+            self._watch(entry)
+            self._write()
+
+    @handles(Settings)
+    def _configure(self, settings: Settings) -> None:
+        for entry in self._roster.entries.values():
+            queue = entry.session.queue
+            if entry.holder is None and queue.zone.name in settings.zones:
+                queue.rezone(settings.zones[queue.zone.name])
+
+    def _watch(self, entry: Entry) -> None:
+        """Do what is due for a client that is away, and wait for what comes next."""
+        now = time.time()
+        if not entry.expiry or entry.ends_at <= now:
+            self._end(entry)
+            return
+        if entry.will_at <= now:
+            self._publish_will(entry)
+        self._unwatch(entry)
+        if (due := min(entry.ends_at, entry.will_at)) < math.inf:
+            entry.timer = self.after(min(due - now, LONGEST_WAIT), _Due(entry))
+
+    def _unwatch(self, entry: Entry) -> None:
+        if entry.timer is not None:
+            entry.timer.cancel()
+            entry.timer = None
+
+    def _end(self, entry: Entry) -> None:
+        self._unwatch(entry)
+        self._roster.remove(entry)
+        self._router.send(Remove(entry.session.queue, entry.session.unfinished()))
+        if entry.will is not None:
+            self._publish_will(entry)
+
+    def _publish_will(self, entry: Entry) -> None:
+        assert entry.will is not None
+        self._router.send(Announce(entry.will.message(time.time()), self._roster.take_will(entry)))
+
+    def _write(self) -> None:
+        if self._roster.changes and self._store is not None:
+            changes, self._roster.changes = self._roster.changes, []
+            self._store.send(Write(changes))
+
+    def describe(self) -> dict[str, Any]:
+        return {"sessions": len(self._roster.entries), "connected": self._roster.connected}

@@ -1,0 +1,153 @@
+"""Every session by client id, with its deadlines and its will, and their form in the store."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from dataclasses import astuple, dataclass
+from typing import TYPE_CHECKING
+
+from broker.config import Settings, Zone
+from broker.mqtt.packets import Options, Will
+from broker.mqtt.topics import SHARE_PREFIX
+from broker.routing.dispatcher import AWAITING, SUBSCRIPTIONS, Dispatcher
+from broker.routing.queue import PagedQueue, Queue
+from broker.routing.retainer import REPLAYS
+from broker.sessions.session import Session
+from broker.store.changes import Change, Contents, Delete, Forget, Put, StoredQueue
+from broker.telemetry import Counters
+
+if TYPE_CHECKING:
+    from broker.sessions.messages import Open
+    from supervisors import Ref, Timer
+
+SESSIONS, WILLS = "sessions", "wills"
+
+
+@dataclass(slots=True)
+class Entry:
+    """Deadlines are on the wall clock, and infinite while the client is connected."""
+
+    session: Session
+    expiry: float = 0
+    holder: Ref | None = None
+    successor: Open | None = None
+    """The connection that waits for `holder` to let go."""
+    ends_at: float = math.inf
+    will: Will | None = None
+    will_number: int = 0
+    will_at: float = math.inf
+    timer: Timer | None = None
+    is_new: bool = True
+    """No client has been told of it yet."""
+    doomed: bool = False
+
+
+class Roster:
+    """It is handed to every life of the registry. `changes` gathers what the store must be told."""
+
+    def __init__(self, counters: Counters, stores: bool) -> None:
+        self.entries: dict[str, Entry] = {}
+        self.connected = 0
+        self.changes: list[Change] = []
+        self.stores = stores
+        self._counters = counters
+        self._numbers = itertools.count(1)
+
+    def create(self, client_id: str, zone: Zone, durable: bool) -> Entry:
+        if durable and self.stores:
+            queue: Queue = PagedQueue(client_id, zone, self._counters, next(self._numbers))
+        else:
+            queue = Queue(client_id, zone, self._counters)
+        entry = self.entries[client_id] = Entry(Session(queue))
+        return entry
+
+    def remove(self, entry: Entry) -> None:
+        """The router forgets the rest of a stored session, once it has stopped adding to it."""
+        queue = entry.session.queue
+        del self.entries[queue.client_id]
+        if queue.number:
+            self.changes.append(Delete(SESSIONS, queue.client_id))
+
+    def save(self, entry: Entry) -> None:
+        queue = entry.session.queue
+        if queue.number:
+            record = (queue.number, queue.zone.name, entry.expiry, entry.ends_at)
+            self.changes.append(Put(SESSIONS, queue.client_id, record))
+
+    def save_will(self, entry: Entry) -> None:
+        if self.stores and entry.will is not None:
+            entry.will_number = entry.will_number or next(self._numbers)
+            record = (entry.session.queue.client_id, astuple(entry.will), entry.will_at)
+            self.changes.append(Put(WILLS, entry.will_number, record))
+
+    def take_will(self, entry: Entry) -> list[Change]:
+        """Clear the will. The change that is returned must be committed with its publication, if any."""
+        number, entry.will, entry.will_number, entry.will_at = entry.will_number, None, 0, math.inf
+        return [Delete(WILLS, number)] if number else []
+
+    def depart(self, entry: Entry, now: float) -> None:
+        """Start the clocks of a client that has gone."""
+        entry.ends_at = now + entry.expiry
+        if entry.will is not None:
+            entry.will_at = now + min(entry.will.delay, entry.expiry)
+        if entry.expiry:
+            if entry.expiry < math.inf:
+                self.save(entry)
+            if entry.will_at > now:
+                self.save_will(entry)
+
+    # --- At a start
+
+    def restore(self, contents: Contents, settings: Settings, dispatcher: Dispatcher, now: float) -> None:
+        """Those who were connected when the node died count as having left `now`."""
+        owners = {owner for rows in contents.tables.values() for owner, _, _ in rows} | contents.queues.keys()
+        by_number: dict[int, Entry] = {}
+        for _, client_id, (number, zone_name, expiry, ends_at) in contents.take(SESSIONS):
+            zone = settings.zones.get(zone_name) or settings.default_zone
+            queue = PagedQueue(str(client_id), zone, self._counters, number)
+            entry = Entry(_session(queue, contents.queues.get(number)), expiry, ends_at=ends_at, is_new=False)
+            self.entries[queue.client_id] = by_number[number] = entry
+        self.changes += [Forget(owner) for owner in owners - by_number.keys() if owner]
+        _restore_rows(contents, by_number, dispatcher)
+        wills = sorted(contents.take(WILLS), key=lambda row: int(row[1]))
+        self._numbers = itertools.count(max([0, *owners, *by_number, *(int(row[1]) for row in wills)]) + 1)
+        for _, number, (client_id, will, will_at) in wills:
+            entry = self.entries.get(client_id) or self.create(client_id, settings.default_zone, False)
+            if entry.will is not None:  # The node died as it published this one, and a new one came.
+                dispatcher.publish([entry.will.message(now)], None, None, now)
+                dispatcher.delivery.changes += self.take_will(entry)
+            entry.will, entry.will_number, entry.will_at = Will(*will), int(number), will_at
+        for entry in self.entries.values():
+            if entry.ends_at == math.inf and entry.will_at == math.inf:
+                self.depart(entry, now)
+
+
+def _session(queue: PagedQueue, stored: StoredQueue | None) -> Session:
+    session = Session(queue)
+    if stored is not None:
+        queue.restore(stored.cursor, stored.sizes)
+        session.inflight = {packet_id: message for packet_id, _, message in stored.inflight}
+        session.positions = {packet_id: position for packet_id, position, _ in stored.inflight}
+        session.last_id = next(reversed(session.inflight), 0)
+    return session
+
+
+def _restore_rows(contents: Contents, by_number: dict[int, Entry], dispatcher: Dispatcher) -> None:
+    for table in (SUBSCRIPTIONS, REPLAYS, AWAITING):
+        for owner, key, value in contents.take(table):
+            if owner not in by_number:
+                continue
+            session = by_number[owner].session
+            queue = session.queue
+            assert isinstance(queue, PagedQueue)
+            if table == SUBSCRIPTIONS:
+                dispatcher.queues.add(queue)
+                dispatcher.table.subscribe(queue, str(key), Options(*value))
+                queue.had_shares |= str(key).startswith(SHARE_PREFIX)
+            elif table == AWAITING:
+                session.awaiting = session.awaiting or set()
+                session.awaiting.add(int(key))
+            elif key in queue.subscriptions:
+                dispatcher.retainer.begin(queue, str(key))
+                queue.replaying = True
