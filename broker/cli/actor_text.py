@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator, Sequence
+from itertools import zip_longest
 from typing import Any
 
 from broker.cli.output import Column, pair_lines, table_lines
@@ -62,16 +63,9 @@ def kind_rows(tree: Row) -> list[Row]:
     return [{"label": f"every {kind}", "kind": kind, **totals} for kind, totals in tree["kinds"].items()]
 
 
-def detail_sections(actor: Row, trend_width: int = 40) -> Iterator[tuple[str, list[str]]]:
+def detail_sections(actor: Row, trend_width: int = 40, width: int = 78) -> Iterator[tuple[str, list[str]]]:
     """Titles and their lines."""
-    yield (
-        plain(actor["name"]),
-        pair_lines(
-            (plain(field), _shown(field, value))
-            for field, value in actor.items()
-            if field not in ("name", *_SECTIONS) and value is not None
-        ),
-    )
+    yield plain(actor["name"]), _figure_lines(actor, width)
     if "waiting" in actor:
         waiting = actor["waiting"]
         yield "Waiting for Resume", table_lines(_WAITING, waiting) if waiting else ["nobody"]
@@ -82,6 +76,20 @@ def detail_sections(actor: Row, trend_width: int = 40) -> Iterator[tuple[str, li
     else:
         yield "History", ["recorded from now on"]
     yield "Last crash", _crash_lines(actor["last_crash"])
+
+
+def _figure_lines(actor: Row, width: int) -> list[str]:
+    """Short figures stand side by side, so that the mailbox is on the first screen."""
+    lines = pair_lines(
+        (plain(field), _shown(field, value))
+        for field, value in actor.items()
+        if field not in ("name", *_SECTIONS) and value is not None
+    )
+    half = width // 2
+    short = [line for line in lines if len(line) < half and line.isascii()]
+    left, right = short[: (len(short) + 1) // 2], short[(len(short) + 1) // 2 :]
+    beside = [f"{first:{half}}{second}".rstrip() for first, second in zip_longest(left, right, fillvalue="")]
+    return beside + [line for line in lines if line not in short]
 
 
 def _shown(field: str, value: Any) -> str:

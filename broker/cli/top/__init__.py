@@ -43,8 +43,8 @@ def top(
             print_lines([*summary_lines(reading["node"]), "", *table])
         return
     api.get("status")  # A wrong folder or token is an error now, and not a screen that waits for ever.
-    from broker.cli.top.app import Top
+    from broker.cli.top.app import Question, Top
 
-    screen = Top(api, sort=sort, kind=kind, match=match or "", limit=limit, interval=interval)
+    screen = Top(api, Question(str(sort), kind, match or "", limit), interval)
     screen.run()
     raise typer.Exit(screen.return_code or 0)

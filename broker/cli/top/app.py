@@ -1,0 +1,230 @@
+"""The live screen."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from rich.text import Text
+from textual.app import App, ComposeResult
+from textual.binding import Binding
+from textual.widgets import Input, Static
+
+from broker.admin.folder import FolderError
+from broker.cli.actor_text import COLUMNS, Row, kind_rows, tree_rows
+from broker.cli.api import Api, segment
+from broker.cli.output import Failure
+from broker.cli.text import plain
+from broker.cli.top.detail import Detail, KillWanted
+from broker.cli.top.dialogs import ConfirmKill, Help
+from broker.cli.top.header import Header
+from broker.cli.top.polling import RETRY, Poller, in_background
+from broker.cli.top.table import LIST_COLUMNS, TREE_COLUMNS, ActorTable
+
+_INTERVALS = (0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 60.0)
+_SORT_KEYS = {"b": "mailbox", "c": "cpu", "g": "messages", "m": "memory", "u": "queue", "h": "throttled"}
+_HINTS = "? keys  Enter open  <> sort  / filter  t tree  k kill  p pause  q quit"
+_TREE_CHILDREN = 8
+
+
+@dataclass(frozen=True, slots=True)
+class Question:
+    """What the node is asked for."""
+
+    sort: str = "cpu"
+    kind: str | None = None
+    match: str = ""
+    limit: int = 50
+    as_tree: bool = False
+
+
+class Top(App[None]):
+    # The terminal's own colours throughout, so that light and dark ones both work.
+    CSS = """
+    Screen, ModalScreen, VerticalScroll, Static, Header, ActorTable {
+        background: ansi_default; color: ansi_default;
+    }
+    Header { height: 5; }
+    ActorTable { height: 1fr; }
+    .line { height: 1; text-wrap: nowrap; text-overflow: ellipsis; }
+    Input, Input:focus { display: none; background: ansi_default; color: ansi_default; }
+    Input > .input--cursor { background: ansi_default; color: ansi_default; text-style: reverse; }
+    VerticalScroll {
+        scrollbar-size-vertical: 1; scrollbar-color: ansi_cyan; scrollbar-background: ansi_default;
+    }
+    ConfirmKill { align: center middle; }
+    ConfirmKill Static { width: 60; max-width: 100%; border: round ansi_red; padding: 0 1; }
+    """
+    ENABLE_COMMAND_PALETTE = False
+    BINDINGS = [  # noqa: RUF012
+        Binding("q", "quit"),
+        Binding("ctrl+c", "quit", priority=True),
+        Binding("question_mark,f1", "help"),
+        Binding("enter", "open"),
+        Binding("k", "kill"),
+        Binding("t", "tree"),
+        Binding("p,space", "pause"),
+        Binding("slash", "filter"),
+        Binding("escape", "clear_filter"),
+        Binding("less_than_sign,left", "shift_sort(-1)"),
+        Binding("greater_than_sign,right", "shift_sort(1)"),
+        Binding("minus", "shift_interval(-1)"),
+        Binding("plus,equals_sign", "shift_interval(1)"),
+        *(Binding(key, f"sort({column!r})") for key, column in _SORT_KEYS.items()),
+    ]
+
+    def __init__(self, api: Api, question: Question, interval: float) -> None:
+        super().__init__(ansi_color=True)
+        self._api = api
+        self._question = question
+        self._answered: Question | None = None
+        self._interval = interval
+        self._paused = False
+        self._trouble = self._news = ""
+        self._poller = Poller(self._read)
+        self._meters = Header()
+        self._table = ActorTable()
+        self._state = Static(classes="line")
+        self._entry = Input(question.match, placeholder="filter", compact=True, max_length=200)
+
+    def compose(self) -> ComposeResult:
+        yield from (self._meters, self._table, self._entry, self._state)
+        yield Static(Text(_HINTS), classes="line")
+
+    def on_mount(self) -> None:
+        self._table.focus()
+        self.run_worker(self._poller.run())
+
+    # --- Reading
+
+    async def _read(self) -> float | None:
+        question = self._question
+        if self._is_still(question):
+            return None
+        try:
+            node, rows = await in_background(lambda: self._ask(question))
+        except (Failure, FolderError) as failure:
+            self._trouble = f"Reconnecting: {failure}"
+            self._show_state()
+            return RETRY
+        if question == self._question and not self._is_still(question):
+            self._answered, self._trouble = question, ""
+            self._meters.show(node)
+            if question.as_tree:
+                self._table.show(TREE_COLUMNS, rows, None)
+            else:
+                self._table.show(LIST_COLUMNS, rows, question.sort)
+            self._show_state()
+        return self._interval
+
+    def _is_still(self, question: Question) -> bool:
+        """While paused, only a new question is put to the node."""
+        return self._paused and question == self._answered
+
+    def _ask(self, question: Question) -> tuple[Row, list[Row]]:
+        window = 2 * self._interval + 1
+        if question.as_tree:
+            tree = self._api.get("tree", window=window, children=_TREE_CHILDREN)
+            node = self._api.get("status")
+            if node["rates"] is None:
+                raise Failure("the node has just restarted")
+            return node, [*tree_rows(tree), {}, *kind_rows(tree)]
+        query = {"sort": question.sort, "kind": question.kind, "match": question.match or None}
+        reading = self._api.get("top", limit=question.limit, window=window, **query)
+        return reading["node"], reading["actors"]
+
+    def _change(self, **changes: Any) -> None:
+        self._question = replace(self._question, **changes)
+        self._news = ""
+        self._poller.hurry()
+        self._show_state()
+
+    def _show_state(self) -> None:
+        question, actor = self._question, self._table.selected or {}
+        parts = ["PAUSED" if self._paused else f"every {self._interval:g} s"]
+        if not question.as_tree:
+            parts += [f"kind: {question.kind}"] * bool(question.kind)
+            parts += [f"filter: {question.match}"] * bool(question.match)
+        if self._news:
+            parts.append(self._news)
+        elif actor:
+            parts.append(actor.get("client_id") or actor["name"])
+            if actor.get("rule"):
+                parts[-1] += f": {'held by ' * (actor['state'] == 'throttled')}{actor['rule']}"
+        line = (
+            Text(plain(self._trouble), "bold red")
+            if self._trouble
+            else Text(plain(" | ".join(parts)), "bold")
+        )
+        self._state.update(line)
+
+    # --- Keys
+
+    def action_sort(self, column: str) -> None:
+        if column in COLUMNS:
+            self._change(sort=column, as_tree=False)
+
+    def action_shift_sort(self, step: int) -> None:
+        order = list(COLUMNS)
+        self.action_sort(order[(order.index(self._question.sort) + step) % len(order)])
+
+    def action_shift_interval(self, step: int) -> None:
+        beyond = [each for each in _INTERVALS[::step] if (each - self._interval) * step > 0]
+        self._interval = beyond[0] if beyond else self._interval
+        self._change()
+
+    def action_tree(self) -> None:
+        self._change(as_tree=not self._question.as_tree)
+
+    def action_pause(self) -> None:
+        self._paused = not self._paused
+        self._change()
+
+    def action_filter(self) -> None:
+        self._entry.display = True
+        self.set_focus(self._entry)
+
+    def action_clear_filter(self) -> None:
+        self._entry.value = ""
+        self.on_input_submitted()
+
+    def action_help(self) -> None:
+        self.push_screen(Help())
+
+    def action_open(self) -> None:
+        if actor := self._table.selected:
+            self.push_screen(Detail(self._api, actor, self._interval))
+
+    def action_kill(self) -> None:
+        if actor := self._table.selected:
+            self.on_kill_wanted(KillWanted(actor))
+
+    def on_kill_wanted(self, wanted: KillWanted) -> None:
+        def decided(yes: bool | None) -> None:
+            if yes:
+                self.run_worker(self._kill(wanted.actor["name"]))
+
+        self.push_screen(ConfirmKill(wanted.actor), decided)
+
+    async def _kill(self, name: str) -> None:
+        try:
+            await in_background(lambda: self._api.post(f"actors/{segment(name)}/kill"))
+        except Failure as failure:
+            self._news = str(failure)
+        else:
+            self._news = f"killed {name}"
+        self._poller.hurry()
+        self._show_state()
+
+    def on_input_changed(self, change: Input.Changed) -> None:
+        if change.value != self._question.match:
+            self._change(match=change.value, as_tree=False)
+
+    def on_input_submitted(self) -> None:
+        self._entry.display = False
+        self.set_focus(self._table)
+
+    def on_actor_table_sort_chosen(self, chosen: ActorTable.SortChosen) -> None:
+        self.action_sort(chosen.column)
+
+    def on_actor_table_moved(self) -> None:
+        self._news = ""
+        self._show_state()
