@@ -12,7 +12,7 @@ MOST_MEMORY = 1.1
 
 
 def footprint(node):
-    actors, router = node.actors(), node.gauges("router")
+    actors, router = node.actors(), node.actor("router")
     return {
         "actors": len(actors),
         "buckets": sum(actor["kind"] == "limiter" for actor in actors),

@@ -16,7 +16,7 @@ def main():
             with bench.node() as free, bench.node(LIMITS) as limited:
                 for name, shape in TRAFFIC.items():
                     costs[name].append(bench.message_costs([free, limited], shape))
-                if limited.counters()["pauses"]:
+                if limited.times_throttled():
                     sys.exit("a limit was reached, so the figures would not show the cost of checking it")
         bench.heading("CPU microseconds", "no limits", "limits", "ratio")
         for name, pairs in costs.items():

@@ -170,7 +170,7 @@ class Node:
         """Fail if the log has gained an unexpected crash since the last check."""
         log = self.log
         fresh, self._checked = log[self._checked :], len(log)
-        for record in re.split(r"\n(?=\d{4}-\d\d-\d\d|\d\d:\d\d:\d\d)", fresh):
+        for record in re.split(r"\n(?! )", fresh):  # A record's further lines are indented.
             expected = any(pattern.search(record) for pattern in self._expected_crashes)
             assert expected or not CRASH.search(record), f"the node logged a crash:\n{record[-4000:]}"
 
@@ -206,9 +206,15 @@ class Node:
         assert status < 300, f"{method} {path} gave {status}: {answer!r}"
         return json.loads(answer) if answer else None
 
+    def counters(self):
+        return self.api("status")["counters"]
+
+    def times_throttled(self):
+        return sum(self.counters()["throttled"].values())
+
     def actors(self, **wanted):
         """The actors whose fields have these values, such as kind="limiter"."""
-        return [actor for actor in self.api("actors") if wanted.items() <= actor.items()]
+        return [actor for actor in self.api("actors?limit=10000") if wanted.items() <= actor.items()]
 
     def actor(self, name):
         return self.api(f"actors/{urllib.parse.quote(name, safe='')}")
@@ -254,7 +260,7 @@ class Node:
 
 def _listening(output):
     """The addresses that `start` printed, by key."""
-    lines = re.findall(r"\b(tcp|ssl|wss?)[:.]([\w-]+)\b.*?\[?([0-9a-f:.]*[0-9a-f:])\]?:(\d+)\b.*\n", output)
+    lines = re.findall(r"listener (\w+):([\w-]+) on \[?(\S+?)\]?:(\d+)\n", output)
     return {f"listener.{kind}.{name}": (host, int(port)) for kind, name, host, port in lines}
 
 
