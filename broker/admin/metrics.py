@@ -36,7 +36,7 @@ _COUNTERS = {
     "messages_unmatched": _About("Messages that no subscription matched."),
     "bytes_received": _About("Bytes from MQTT clients."),
     "bytes_sent": _About("Bytes to MQTT clients."),
-    "pauses": _About("Times that a limit paused a client."),
+    "messages_refused": _About("PUBLISH packets answered with Quota Exceeded."),
     "dropped": _About("Messages dropped.", "reason", "weirmq_messages_dropped"),
     "throttled": _About("Times that a rule held a client.", "rule"),
     "throttled_seconds": _About("Time that clients were held.", "rule"),

@@ -21,12 +21,12 @@ from broker.cli.output import Failure
 from broker.config import Settings
 from broker.net.sockets import ListenError
 from broker.node import tree
+from broker.store import StoreError
 from broker.version import __version__
 from supervisors import Ref, System
 
 # Messages die by reference counting. The collector is for rare cycles, and each full pass stops the loop.
 _GC_THRESHOLDS = (20_000, 20, 100)
-_START_ERRORS = (ListenError,)
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 log = logging.getLogger("broker.node")
@@ -46,7 +46,7 @@ def serve(
             signal.signal(number, lambda number, _: signals.append(number))
         try:
             root = System.of_this_thread().spawn(tree(settings, data_dir))
-        except _START_ERRORS as error:
+        except (ListenError, StoreError) as error:
             raise Failure(str(error)) from None
         gc.collect()
         gc.freeze()
