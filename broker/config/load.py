@@ -52,6 +52,7 @@ class _Builder:
         self._fields(keys.MQTT_KEYS)
         listeners = self._listeners()
         self._check_zones(listeners)
+        self._check_store(node)
         node["http_host"], node["http_port"] = node.pop("http_address")
         return Settings(
             listeners=listeners,
@@ -107,6 +108,16 @@ class _Builder:
             if key.startswith(prefix):
                 first.setdefault(setting.name, setting)
         return first
+
+    def _check_store(self, node: dict[str, Any]) -> None:
+        for key in ("store.sync", "store.sync_interval"):
+            if key in self._given and node["store_mode"] == "memory":
+                self._warn(self._given[key], "has no effect, because store.mode is memory")
+        if "store.sync_interval" in self._given and (node["store_mode"], node["store_sync"]) == (
+            "disk",
+            "always",
+        ):
+            self._warn(self._given["store.sync_interval"], "has no effect, because store.sync is always")
 
     # Zones
 

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from broker.mqtt.packets import Message
 from broker.store.changes import Change
-from supervisors import Ref
+
+if TYPE_CHECKING:
+    from supervisors import Ref
 
 STORE = "store"
 """The actor's name. With `store.mode = memory` there is no such actor."""

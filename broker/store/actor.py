@@ -1,0 +1,342 @@
+"""The store actor: it gathers writes into batches for its writer, and pages queues through its reader."""
+
+from __future__ import annotations
+
+import contextlib
+import enum
+import logging
+import time
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from broker.store.changes import Append
+from broker.store.errors import plainly
+from broker.store.layout import FILE
+from broker.store.messages import STORE, Fetch, Follow, Health, Stalled, Synced, Write
+from broker.store.port import Port, Ready
+from broker.store.state import Group, State
+from broker.telemetry import QuietLog
+from supervisors import Actor, Child, Down, Timer, handles
+
+LAZY = 0.05
+"""Seconds for which changes that nobody waits for may stay off the disk."""
+STALL = 5.0
+RETRY = 0.25
+SHUTDOWN = 5.0
+UNSYNCED_BYTES = 16 * 2**20
+"""With an interval, `Synced` waits for the disk once this much has been answered ahead of it."""
+CHANGE_BYTES = 64
+
+log = logging.getLogger("broker.store")
+
+
+class _Tick(enum.Enum):
+    SEAL = enum.auto()
+    DUE = enum.auto()
+    RETRY = enum.auto()
+    STALL = enum.auto()
+    READ = enum.auto()
+    GIVE_UP = enum.auto()
+
+
+def spec(folder: Path, interval: float | None) -> Child:
+    return Child(STORE, Store, (State(folder.absolute(), interval),), shutdown=SHUTDOWN + 1)
+
+
+class Store(Actor):
+    """The helpers end with each life. Answers go by `signal`: a full or dead mailbox must not harm it."""
+
+    kind = "store"
+    mailbox_size = 100_000_000
+
+    def __init__(self, state: State) -> None:
+        super().__init__()
+        self._state = state
+        self._path = state.folder / FILE
+        self._writer: Port | None = None
+        self._reader: Port | None = None
+        self._timers: dict[_Tick, Timer] = {}
+        self._quiet = QuietLog("broker.store", lines=3)
+        self._sent_at = self._sending_took = 0.0
+        self._writers_lost = 0
+        # The first commit opens the file, and shows whether it can be written before any client asks.
+        self._due = True
+        self._sealing = self._closing = self._dismissed = False
+
+    def on_start(self) -> None:
+        self._commit()
+        self._read_again()
+
+    def on_shutdown(self) -> None:
+        self._closing = True
+        self._set(_Tick.GIVE_UP, SHUTDOWN)
+
+    def on_stop(self) -> None:
+        self._drop_reader()
+        self._drop_writer()
+
+    def on_failure(self, *_: Any) -> None:
+        self.on_stop()
+
+    def describe(self) -> dict[str, Any]:
+        state = self._state
+        memory = 0
+        for port in filter(None, (self._writer, self._reader)):
+            with contextlib.suppress(psutil.Error, OSError):
+                memory += psutil.Process(port.pid).memory_info().rss
+        return {
+            "healthy": state.problem is None,
+            "problem": state.problem,
+            "commits": sum(state.latencies),
+            "commit_seconds": state.commit_seconds,
+            "commit_latency": state.latency_histogram(),
+            "file_bytes": state.file_bytes,
+            "memory": memory,
+            "writer_pid": self._writer and self._writer.pid,
+            "reader_pid": self._reader and self._reader.pid,
+        }
+
+    # --- Writes
+
+    @handles(Write)
+    def _write(self, write: Write) -> None:
+        state, waiter = self._state, write.reply_to
+        pending = state.pending
+        row_bytes = pending.batch.add(write.changes)
+        ahead = False
+        if state.interval is not None:
+            pending.weight += row_bytes + _weight(write)
+            ahead = sum(group.weight for group in state.groups) <= UNSYNCED_BYTES and state.problem is None
+            self._due |= pending.weight > UNSYNCED_BYTES
+        if waiter is None:
+            return
+        group = pending if pending.batch else state.flight
+        if ahead or group is None or not group.batch:
+            for each in state.groups:
+                each.waiters.pop(waiter, None)
+            waiter.signal(Synced(write.ticket))
+            return
+        group.waiters[waiter] = write.ticket
+        if state.problem is not None:
+            waiter.signal(Stalled())
+
+    def on_turn_end(self) -> None:
+        state = self._state
+        if state.flight is not None or _Tick.RETRY in self._timers or self._dismissed:
+            return
+        pending = state.pending
+        if self._closing and not pending.batch:
+            self._finish()
+        elif self._due or self._closing or pending.waiters:
+            # One more round of the run queue lets subscribers pass the QoS 0 messages just appended.
+            self._sealing = not self._sealing
+            if self._sealing:
+                self.ref.signal(_Tick.SEAL)
+            else:
+                self._commit()
+        elif pending.batch:
+            self._set(_Tick.DUE, state.interval or LAZY)
+
+    def _commit(self) -> None:
+        state = self._state
+        began = time.monotonic()
+        self._due = False
+        if (timer := self._timers.pop(_Tick.DUE, None)) is not None:
+            timer.cancel()
+        if state.trying_since is None:
+            state.trying_since = began
+        self._set(_Tick.STALL, state.trying_since + STALL - began)
+        state.flight, state.pending = state.pending, Group()
+        try:
+            self._writer = self._writer or Port(self.ref, "write", state.folder)
+        except OSError as error:
+            self._failed(f"its writer cannot start: {plainly(error)}")
+            return
+        self._writer.send(state.flight.batch.encode())
+        self._sent_at, self._sending_took = began, time.monotonic() - began
+
+    def _hear_writer(self, writer: Port) -> None:
+        for problem, file_bytes in writer.exchange():
+            self._writers_lost = 0
+            if problem is None:
+                self._committed(file_bytes)
+            else:
+                self._failed(problem)
+        if writer.ended:
+            self._drop_writer()
+            if self._dismissed:
+                self._dismissed = False
+                return
+            self._quiet.warning(
+                "writer", "the store's writer (process %d) ended; starting another", writer.pid
+            )
+            self._due = True
+            self._writers_lost += 1
+            if self._writers_lost > 2:
+                self._set(_Tick.RETRY, RETRY)
+
+    def _committed(self, file_bytes: int) -> None:
+        state = self._state
+        assert state.flight is not None
+        waiters, state.flight, state.trying_since = state.flight.waiters, None, None
+        state.file_bytes = file_bytes
+        state.count_commit(time.monotonic() - self._sent_at)
+        if state.problem is not None:
+            log.warning("the store can write to %s again", self._path)
+            self._announce(None)
+        for waiter, ticket in waiters.items():
+            waiter.signal(Synced(ticket))
+
+    def _failed(self, problem: str) -> None:
+        self._state.recall_flight()
+        self._due = True
+        # Each attempt packs all that is pending, which must not take up the loop.
+        self._set(_Tick.RETRY, max(RETRY, 20 * self._sending_took))
+        self._fall_ill(problem)
+
+    def _drop_writer(self) -> None:
+        writer, self._writer = self._writer, None
+        self._state.recall_flight()
+        if writer is not None:
+            writer.close()
+
+    def _finish(self) -> None:
+        """The writer, if it is the last to close the file, folds the log into it."""
+        if self._reader is not None:
+            self._reader.dismiss()
+        elif self._writer is None or self._state.problem is not None:
+            self.exit()
+        else:
+            self._dismissed = True
+            self._writer.dismiss()
+
+    # --- Health
+
+    @handles(Follow)
+    def _follow(self, follow: Follow) -> None:
+        state = self._state
+        state.followers.add(follow.reply_to)
+        self.monitor(follow.reply_to)
+        follow.reply_to.signal(Health(state.problem is None))
+
+    @handles(Down)
+    def _unfollow(self, down: Down) -> None:
+        self._state.followers.discard(down.ref)
+
+    def _fall_ill(self, problem: str) -> None:
+        state = self._state
+        if state.problem is not None:
+            state.problem = problem
+            return
+        log.error(
+            "the store cannot write to %s: %s. Durable traffic is refused until it can", self._path, problem
+        )
+        self._announce(problem)
+        for waiter in {waiter: None for group in state.groups for waiter in group.waiters}:
+            waiter.signal(Stalled())
+
+    def _announce(self, problem: str | None) -> None:
+        self._state.problem = problem
+        for follower in self._state.followers:
+            follower.signal(Health(problem is None))
+
+    def _check_for_stall(self) -> None:
+        state = self._state
+        if self._writer is not None:
+            self._hear_writer(self._writer)  # It may be this process that was held up.
+        if state.trying_since is None or state.problem is not None:
+            return
+        left = state.trying_since + STALL - time.monotonic()
+        if left > 0:
+            self._set(_Tick.STALL, left)
+        else:
+            self._fall_ill(f"a commit has taken over {STALL:g} s")
+
+    # --- Reads have a process of their own, so that they never wait for a commit
+
+    @handles(Fetch)
+    def _fetch(self, fetch: Fetch) -> None:
+        read = self._state.plan(fetch)
+        if read.disk_stop <= fetch.position:
+            fetch.reply_to.signal(read.page([]))
+            return
+        self._state.reads.append(read)
+        if self._reader is not None:
+            self._reader.send((fetch.session, fetch.position, read.disk_stop))
+        elif _Tick.READ not in self._timers:
+            self._resume_reads()
+
+    def _resume_reads(self) -> None:
+        state = self._state
+        if self._reader is not None or not state.reads:
+            return
+        try:
+            self._reader = Port(self.ref, "read", state.folder)
+        except OSError as error:
+            self._cannot_read(f"its reader cannot start: {plainly(error)}")
+            return
+        for read in state.reads:
+            self._reader.send((read.fetch.session, read.fetch.position, read.disk_stop))
+
+    def _hear_reader(self, reader: Port) -> None:
+        reads = self._state.reads
+        for problem, runs in reader.exchange():
+            read = reads.popleft()
+            if problem is None:
+                read.fetch.reply_to.signal(read.page(runs))
+            elif read.fetch.reply_to.is_alive():
+                self._state.unread.append(read.fetch)
+                self._cannot_read(problem)
+        if reader.ended:
+            self._drop_reader()
+            self._set(_Tick.READ, RETRY)
+
+    def _cannot_read(self, problem: str) -> None:
+        self._quiet.warning("read", "the store cannot read a queue from %s: %s", self._path, problem)
+        self._set(_Tick.READ, 4 * RETRY)
+
+    def _read_again(self) -> None:
+        self._resume_reads()
+        unread, self._state.unread = self._state.unread, []
+        for fetch in unread:
+            self._fetch(fetch)
+
+    def _drop_reader(self) -> None:
+        reader, self._reader = self._reader, None
+        if reader is not None:
+            reader.close()
+
+    # --- Sockets and timers
+
+    @handles(Ready)
+    def _ready(self, ready: Ready) -> None:
+        if ready.port is self._writer:
+            self._hear_writer(ready.port)
+        elif ready.port is self._reader:
+            self._hear_reader(ready.port)
+
+    def _set(self, tick: _Tick, delay: float) -> None:
+        if tick not in self._timers:
+            self._timers[tick] = self.after(delay, tick)
+
+    @handles(_Tick)
+    def _tick(self, tick: _Tick) -> None:
+        if self._timers.pop(tick, None) is None:
+            return
+        if tick is _Tick.DUE:
+            self._due = True
+        elif tick is _Tick.STALL:
+            self._check_for_stall()
+        elif tick is _Tick.READ:
+            self._read_again()
+        elif tick is _Tick.GIVE_UP:
+            if any(group.batch for group in self._state.groups):
+                log.error("the store stops with changes that it could not write to %s", self._path)
+            self.exit()
+
+
+def _weight(write: Write) -> int:
+    messages = (change.messages for change in write.changes if isinstance(change, Append))
+    return CHANGE_BYTES * len(write.changes) + sum(message.size for each in messages for message in each)

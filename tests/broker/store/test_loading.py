@@ -1,0 +1,135 @@
+import random
+import shutil
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from broker.store import Progress, Put, StoreError, layout, load, records
+from broker.store.batch import Batch
+from broker.store.database import Database, read_runs
+from tests.broker.store.harness import append, numbers
+
+ROWS, LENGTH = 300, 600
+
+
+def commit(database, *changes):
+    batch = Batch(records.packer())
+    batch.add(changes)
+    database.commit(batch.encode())
+
+
+@pytest.fixture(scope="module")
+def original(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("original")
+    load(folder)
+    with closing(Database(folder / layout.FILE)) as database:
+        for step in range(30):
+            puts = [Put("t", key, "v" * 200) for key in range(step * 10, step * 10 + 10)]
+            commit(database, *puts, append(1, step * 20, 20, size=400))
+        commit(database, Progress(1, 5, {1: 4}))
+    return folder / layout.FILE
+
+
+@pytest.fixture
+def path(original, tmp_path):
+    return shutil.copy(original, tmp_path / layout.FILE)
+
+
+def queued(path, contents):
+    if 1 not in contents.queues:
+        return []
+    queue = contents.queues[1]
+    low, high = queue.cursor, queue.cursor + len(queue.sizes)
+    with closing(layout.connect(path, write=False)) as db:
+        found = [each for run in read_runs(db, 1, low, high) for each in records.unpack_run(run, low, high)]
+    assert [each.size for each in found] == list(queue.sizes)
+    return numbers(found)
+
+
+def recover(path, damaged, caplog):
+    """Load these bytes, check what must hold after any damage, and return the rows and messages left."""
+    path.write_bytes(damaged)
+    contents = load(path.parent)
+    (aside,) = path.parent.glob("damaged-*")
+    assert (aside / layout.FILE).read_bytes() == damaged
+    assert f"It is set aside in {aside}" in caplog.text
+    assert load(path.parent).tables == contents.tables
+    assert list(path.parent.glob("damaged-*")) == [aside]
+    messages = queued(path, contents)
+    assert messages == sorted(set(messages))
+    shutil.rmtree(aside)
+    return contents.take("t"), messages
+
+
+@pytest.mark.parametrize("ruin", [lambda data: bytes(len(data)), lambda _: b"", lambda _: b"junk" * 5000])
+def test_a_ruined_file_is_set_aside_and_the_node_starts_empty(path, ruin, caplog):
+    assert recover(path, ruin(path.read_bytes()), caplog) == ([], [])
+
+
+def test_the_first_part_of_a_truncated_file_is_recovered(path, caplog):
+    data = path.read_bytes()
+    rows, messages = recover(path, data[: len(data) // 2 + 100], caplog)
+    assert ROWS // 3 < len(rows) < ROWS
+    assert LENGTH // 3 < len(messages) < LENGTH - 5
+
+
+def test_a_lost_first_page_costs_nothing(path, caplog):
+    rows, messages = recover(path, bytes(layout.PAGE) + path.read_bytes()[layout.PAGE :], caplog)
+    assert (len(rows), messages) == (ROWS, list(range(5, LENGTH)))
+
+
+def test_a_zeroed_page_costs_only_what_it_held_and_leaves_no_gap(path, caplog):
+    data = path.read_bytes()
+    for page in random.Random(1).sample(range(10, len(data) // layout.PAGE), 12):
+        at = page * layout.PAGE
+        rows, messages = recover(path, data[:at] + bytes(layout.PAGE) + data[at + layout.PAGE :], caplog)
+        assert len(rows) >= ROWS - 20
+        assert len(messages) >= LENGTH - 5 - 200
+
+
+def test_a_changed_byte_in_a_message_is_never_delivered(path, caplog):
+    _, messages = recover(path, path.read_bytes().replace(b"310   ", b"999   "), caplog)
+    assert messages == [*range(5, 300), *range(320, LENGTH)]
+
+
+def test_a_ruined_log_is_reported(path, caplog):
+    layout.log_of(path).write_bytes(bytes(10_000))
+    rows, _ = recover(path, path.read_bytes(), caplog)
+    assert len(rows) == ROWS
+
+
+def test_the_log_of_a_zeroed_file_is_recovered(tmp_path, caplog):
+    load(tmp_path / "live")
+    with closing(Database(tmp_path / "live" / layout.FILE)) as database:
+        commit(database, Put("t", "k", 1), append(1, 0, 3))
+        shutil.copy(tmp_path / "live" / "store.db-wal", tmp_path)
+    assert recover(tmp_path / layout.FILE, bytes(40_960), caplog) == ([(0, "k", 1)], [0, 1, 2])
+
+
+def test_a_newer_format_is_refused_by_name_and_left_untouched(path):
+    with closing(sqlite3.connect(path)) as db:
+        db.execute("PRAGMA user_version = 99")
+    before = path.read_bytes()
+    with pytest.raises(StoreError, match=r"store\.db has store format 99, but WeirMQ .* up to 1;"):
+        load(path.parent)
+    assert path.read_bytes() == before
+    assert not list(path.parent.glob("damaged-*"))
+
+
+def test_an_older_format_is_migrated(path, monkeypatch):
+    monkeypatch.setattr(layout, "MIGRATIONS", [*layout.MIGRATIONS, "UPDATE keyed SET name = 'renamed'"])
+    assert len(load(path.parent).take("renamed")) == ROWS
+    with closing(sqlite3.connect(path)) as db:
+        assert layout.format_of(db) == 2
+
+
+def test_a_start_finishes_a_replacement_that_was_cut_short(path):
+    path.rename(path.with_name("store.db.next"))
+    assert len(load(path.parent).take("t")) == ROWS
+
+
+def test_a_folder_that_cannot_be_used_is_named(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(StoreError, match=r"cannot open the store .*/file/store\.db: File exists"):
+        load(tmp_path / "file")
