@@ -110,14 +110,14 @@ class _Builder:
         return first
 
     def _check_store(self, node: dict[str, Any]) -> None:
-        for key in ("store.sync", "store.sync_interval"):
-            if key in self._given and node["store_mode"] == "memory":
-                self._warn(self._given[key], "has no effect, because store.mode is memory")
-        if "store.sync_interval" in self._given and (node["store_mode"], node["store_sync"]) == (
-            "disk",
-            "always",
-        ):
-            self._warn(self._given["store.sync_interval"], "has no effect, because store.sync is always")
+        idle = {}
+        if node["store_mode"] == "memory":
+            idle = dict.fromkeys(("store.sync", "store.sync_interval"), "store.mode is memory")
+        elif node["store_sync"] == "always":
+            idle = {"store.sync_interval": "store.sync is always"}
+        for key, reason in idle.items():
+            if key in self._given and self._given[key].text != keys.KEYS[key].default:
+                self._warn(self._given[key], f"has no effect, because {reason}")
 
     # Zones
 
