@@ -18,7 +18,7 @@ from tests.support.wire import V5
 CHECKOUT = Path(__file__).resolve().parents[2]
 WEIRMQ = (sys.executable, "-m", "broker")
 ANY_PORT = "127.0.0.1:0"
-CRASH = re.compile(r"actor .* crashed|Traceback \(most recent|Exception ignored|Fatal Python error")
+CRASH = re.compile(r"actor ['\"].*['\"] crashed|Traceback \(most recent|Exception ignored|Fatal Python error")
 
 # A proxy named in the environment must never see a test's requests.
 _HTTP = urllib.request.build_opener(urllib.request.ProxyHandler({}))
