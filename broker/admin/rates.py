@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from dataclasses import dataclass, field
 
@@ -10,7 +11,7 @@ from gevent.lock import Semaphore
 
 from broker.admin.pacing import batches
 from broker.telemetry import Counters
-from supervisors import Ref, System
+from supervisors import System
 
 SHORTEST = 0.25
 """Seconds between two readings, at least. Askers within that time share one."""
@@ -27,26 +28,15 @@ class _Reading:
     messages: dict[str, int] = field(default_factory=dict)
 
 
+@dataclass(slots=True)
 class Rates:
-    """Change per second between two readings. An actor born between them began at zero."""
+    """Change per second between two readings. The tables by actor's name leave out those that did nothing."""
 
-    def __init__(self, old: _Reading, new: _Reading) -> None:
-        self._old = old
-        self._new = new
-        self.at = new.at
-        self.seconds = new.at - old.at
-
-    def node(self) -> dict[str, float]:
-        old = self._old.node
-        return {name: (value - old.get(name, 0)) / self.seconds for name, value in self._new.node.items()}
-
-    def cpu_percent(self, ref: Ref) -> float:
-        spent = self._new.cpu.get(ref.name, 0.0) - self._old.cpu.get(ref.name, 0.0)
-        return 100 * spent / self.seconds if spent > 0 else 0.0
-
-    def message_rate(self, ref: Ref) -> float:
-        handled = self._new.messages.get(ref.name, 0) - self._old.messages.get(ref.name, 0)
-        return handled / self.seconds if handled > 0 else 0.0
+    at: float
+    seconds: float
+    node: dict[str, float]
+    cpu_percent: dict[str, float] = field(default_factory=dict)
+    message_rate: dict[str, float] = field(default_factory=dict)
 
 
 class Sampler:
@@ -62,12 +52,11 @@ class Sampler:
         with self._turn:
             if self._rates and time.monotonic() - self._rates.at < SHORTEST and self._rates.seconds <= window:
                 return self._rates
-            old = self._last
-            if old is None or time.monotonic() - old.at > window:
-                old = self._read()
-            gevent.sleep(max(0.0, old.at + SHORTEST - time.monotonic()))
-            self._last = self._read()
-            self._rates = Rates(old, self._last)
+            if self._last is None or time.monotonic() - self._last.at > window:
+                self._read(_Reading(-math.inf, {}))
+            assert self._last is not None
+            gevent.sleep(max(0.0, self._last.at + SHORTEST - time.monotonic()))
+            self._rates = self._read(self._last)
             return self._rates
 
     def recent(self) -> Rates | None:
@@ -75,20 +64,28 @@ class Sampler:
         return self._rates if self._rates and time.monotonic() - self._rates.at < FRESH else None
 
     def forget_if_unused(self) -> None:
-        if self._last is not None and time.monotonic() - self._last.at > LONGEST:
+        if self._last is not None and time.monotonic() - self._last.at > LONGEST and not self._turn.locked():
             self._last = self._rates = None
 
-    def _read(self) -> _Reading:
+    def _read(self, old: _Reading) -> Rates:
+        """Take a reading in place of `old`. An actor born since then began at zero."""
         totals = {
             name: sum(value.values()) if isinstance(value, dict) else value
             for name, value in self._counters.snapshot().items()
             if not name.endswith("_now")
         }
         totals |= {"cpu": time.process_time(), "restarts": self._system.restarts.total()}
-        reading = _Reading(time.monotonic(), totals)
-        cpu, messages = reading.cpu, reading.messages
+        new = _Reading(time.monotonic(), totals)
+        seconds = new.at - old.at
+        node = {name: (total - old.node.get(name, 0)) / seconds for name, total in totals.items()}
+        rates = Rates(new.at, seconds, node)
         for batch in batches(list(self._system.refs.values())):
             for ref in batch:
-                cpu[ref.name] = ref.cpu
-                messages[ref.name] = ref.messages
-        return reading
+                name = ref.name
+                cpu = new.cpu[name] = ref.cpu
+                messages = new.messages[name] = ref.messages
+                if (spent := cpu - old.cpu.get(name, 0.0)) > 0:
+                    rates.cpu_percent[name] = 100 * spent / seconds
+                    rates.message_rate[name] = max(0, messages - old.messages.get(name, 0)) / seconds
+        self._last = new
+        return rates

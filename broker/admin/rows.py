@@ -28,7 +28,7 @@ def gauges(ref: Ref | None) -> dict[str, Any]:
 
 def row(ref: Ref, rates: Rates | None) -> dict[str, Any]:
     found = dict(zip(_FIGURES, _values(ref.figures()), strict=True))
-    found["cpu_percent"] = rates and rates.cpu_percent(ref)
-    found["message_rate"] = rates and rates.message_rate(ref)
+    found["cpu_percent"] = rates and rates.cpu_percent.get(ref.name, 0.0)
+    found["message_rate"] = rates and rates.message_rate.get(ref.name, 0.0)
     found["client_id"] = None
     return found | gauges(ref)

@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
+from itertools import groupby
+from operator import attrgetter
 from typing import Any
 
 from broker.admin.pacing import batches, paced
-from broker.admin.ranking import rank
+from broker.admin.ranking import Filter, rank
 from broker.admin.rates import Rates
 from broker.admin.rows import gauges, row
 from supervisors import Ref
@@ -27,20 +29,21 @@ class Totals:
     cpu_percent: float = 0.0
     message_rate: float = 0.0
 
-    def count(self, ref: Ref, rates: Rates | None) -> None:
-        self.actors += 1
-        self.messages += ref.messages
-        self.cpu += ref.cpu
-        self.restarts += ref.restarts
-        if ref.box:
-            self.mailbox += len(ref.box)
-        said = gauges(ref)
-        self.memory += said.get("memory") or 0
-        self.queue += said.get("queue") or 0
-        self.throttled += said.get("throttled") or 0
-        if rates is not None:
-            self.cpu_percent += rates.cpu_percent(ref)
-            self.message_rate += rates.message_rate(ref)
+    def count(self, refs: Sequence[Ref], rates: Rates | None) -> None:
+        self.actors += len(refs)
+        for ref in refs:
+            self.messages += ref.messages
+            self.cpu += ref.cpu
+            self.restarts += ref.restarts
+            if ref.box:
+                self.mailbox += len(ref.box)
+            said = gauges(ref)
+            self.memory += said.get("memory") or 0
+            self.queue += said.get("queue") or 0
+            self.throttled += said.get("throttled") or 0
+            if rates is not None and ref.name in rates.cpu_percent:
+                self.cpu_percent += rates.cpu_percent[ref.name]
+                self.message_rate += rates.message_rate[ref.name]
 
     def add(self, other: Totals) -> None:
         for name in self.__slots__:
@@ -52,9 +55,10 @@ def tree(root: Ref, refs: Sequence[Ref], rates: Rates | None, most_children: int
     children: defaultdict[Ref | None, list[Ref]] = defaultdict(list)
     families: defaultdict[Ref | None, defaultdict[str, Totals]] = defaultdict(lambda: defaultdict(Totals))
     for batch in batches(refs):
-        for ref in batch:
-            children[ref.supervisor].append(ref)
-            families[ref.supervisor][ref.actor_class.kind].count(ref, rates)
+        for (supervisor, kind), run in groupby(batch, attrgetter("supervisor", "actor_class.kind")):
+            siblings = list(run)
+            children[supervisor] += siblings
+            families[supervisor][kind].count(siblings, rates)
 
     branches = {ref: [below for below in children if below and below.supervisor is ref] for ref in children}
 
@@ -68,14 +72,17 @@ def tree(root: Ref, refs: Sequence[Ref], rates: Rates | None, most_children: int
         all_of_them = children[ref]
         if len(all_of_them) <= most_children:
             return all_of_them
-        first = rank(all_of_them, "cpu", rates, most_children) if rates else all_of_them[:most_children]
-        return list(dict.fromkeys((*branches[ref], *first)))
+        active = rates.cpu_percent if rates else {}
+        busy = [child for batch in batches(all_of_them) for child in batch if child.name in active]
+        busiest, _ = rank(busy, Filter(), "cpu" if rates else None, rates, most_children)
+        ordered = list(dict.fromkeys((*branches[ref], *busiest, *all_of_them[:most_children])))
+        return ordered[: max(most_children, len(branches[ref]))]
 
     def branch(ref: Ref) -> dict[str, Any]:
         if ref not in children:
             return row(ref, rates) | {"children": []}
         totals = below(ref)
-        totals.count(ref, rates)
+        totals.count([ref], rates)
         listed = [branch(child) for child in paced(shown(ref))]
         more = len(children[ref]) - len(listed)
         return row(ref, rates) | {"totals": as_json(totals), "more": more, "children": listed}

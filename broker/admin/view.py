@@ -100,7 +100,7 @@ class NodeView:
             "restarts": self.system.restarts.total(),
             **process_figures(self.reserve),
             "counters": facts.counters.snapshot(),
-            "rates": rates and rates.node(),
+            "rates": rates and rates.node,
         }
 
     def _listeners(self) -> list[Ref]:

@@ -1,5 +1,6 @@
 """Actors as lines of text, for `actors` and for `top`."""
 
+import math
 import time
 from collections.abc import Iterator, Sequence
 from itertools import zip_longest
@@ -29,8 +30,12 @@ COLUMNS = {
 ACTORS = Column("ACTORS", "actors", count, right=True)
 
 _BARS = "▁▂▃▄▅▆▇█"
-_IN_SECONDS = ("mailbox_age", "waited", "cpu", "throttled", "commit_seconds")
-_IN_BYTES = ("memory", "file_bytes")
+_UNITS = {
+    **dict.fromkeys(("mailbox_age", "waited", "cpu", "throttled", "commit_seconds"), duration),
+    **dict.fromkeys(("memory", "file_bytes"), size),
+    "cpu_percent": percent,
+    "message_rate": count,
+}
 _SECTIONS = ("mail", "history", "last_crash", "waiting")
 _TRENDS = ("mailbox", "messages", "cpu", "queue", "memory")
 _WAITING = (
@@ -45,7 +50,7 @@ def sparkline(values: Sequence[float], width: int, floor: float = 0.0) -> str:
     """The last `width` values, scaled to their highest or to `floor`. Only zero gets the lowest bar."""
     shown = list(values)[-width:] if width > 0 else []
     top = max([*shown, floor]) or 1.0
-    return "".join(_BARS[min(7, round(6.5 * value / top + 0.49))] for value in shown).rjust(width)
+    return "".join(_BARS[min(7, math.ceil(7 * value / top))] for value in shown).rjust(width)
 
 
 def tree_rows(branch: Row, lead: str = "", indent: str = "") -> Iterator[Row]:
@@ -81,7 +86,7 @@ def detail_sections(actor: Row, trend_width: int = 40, width: int = 78) -> Itera
 def _figure_lines(actor: Row, width: int) -> list[str]:
     """Short figures stand side by side, so that the mailbox is on the first screen."""
     lines = pair_lines(
-        (plain(field), _shown(field, value))
+        (plain(field), _UNITS.get(field, word)(value))
         for field, value in actor.items()
         if field not in ("name", *_SECTIONS) and value is not None
     )
@@ -90,12 +95,6 @@ def _figure_lines(actor: Row, width: int) -> list[str]:
     left, right = short[: (len(short) + 1) // 2], short[(len(short) + 1) // 2 :]
     beside = [f"{first:{half}}{second}".rstrip() for first, second in zip_longest(left, right, fillvalue="")]
     return beside + [line for line in lines if line not in short]
-
-
-def _shown(field: str, value: Any) -> str:
-    if field in _IN_SECONDS and isinstance(value, int | float):
-        return duration(value)
-    return size(value) if field in _IN_BYTES else word(value)
 
 
 def _mail_lines(actor: Row) -> list[str]:

@@ -20,16 +20,16 @@ _FOLLOWED_ROWS = 10
 def list_actors(call: Call) -> list[dict[str, Any]]:
     node, sort = call.node, call["sort"]
     measured = node.sampler.measure() if sort in ranking.BY_RATE else node.sampler.recent()
-    refs = ranking.select(node.refs(), kind=call["kind"], client_id=call["client_id"], match=call["match"])
-    ordered = refs if sort is None else ranking.rank(refs, sort, measured, call.page_end)
-    return [row(ref, measured) for ref in paced(call.page(ordered, len(refs)))]
+    wanted = ranking.Filter(call["kind"], call["client_id"], call["match"])
+    refs, total = ranking.rank(node.refs(), wanted, sort, measured, call.page_end)
+    return [row(ref, measured) for ref in paced(call.page(refs, total))]
 
 
 def get_top(call: Call) -> dict[str, Any]:
     node = call.node
     measured = node.sampler.measure(call["window"])
-    refs = ranking.select(node.refs(), kind=call["kind"], match=call["match"])
-    first = ranking.rank(refs, call["sort"], measured, call["limit"])
+    wanted = ranking.Filter(call["kind"], match=call["match"])
+    first, _ = ranking.rank(node.refs(), wanted, call["sort"], measured, call["limit"])
     node.history.follow(first[:_FOLLOWED_ROWS])
     rows = [row(ref, measured) for ref in paced(first)]
     # The figures have moved since they were ranked, and the rows must be in the order of what they show.

@@ -11,6 +11,7 @@ from broker.cli.api import Api
 from broker.cli.options import DataDir, Json, Token, Url, examples
 from broker.cli.output import print_json, print_lines, table_lines
 from broker.cli.top.meters import summary_lines
+from broker.cli.top.question import Question
 
 __all__ = ["commands"]
 
@@ -34,7 +35,7 @@ def top(
 ) -> None:
     """Watch the actors live: mailboxes, CPU, queues and throttling."""
     api = Api(data_dir, url, token)
-    if once or as_json or not (sys.stdin.isatty() and sys.stdout.isatty()):
+    if once or as_json or not all(stream.isatty() for stream in (sys.stdin, sys.stdout, sys.stderr)):
         reading = api.get("top", sort=sort, kind=kind, match=match, limit=limit)
         if as_json:
             print_json(reading)
@@ -43,7 +44,7 @@ def top(
             print_lines([*summary_lines(reading["node"]), "", *table])
         return
     api.get("status")  # A wrong folder or token is an error now, and not a screen that waits for ever.
-    from broker.cli.top.app import Question, Top
+    from broker.cli.top.app import Top
 
     screen = Top(api, Question(str(sort), kind, match or "", limit), interval)
     screen.run()

@@ -1,15 +1,17 @@
 """The live screen."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from rich.text import Text
+from textual import events
 from textual.app import App, ComposeResult
 from textual.binding import Binding
-from textual.widgets import Input, Static
+from textual.widgets import Static
 
 from broker.admin.folder import FolderError
-from broker.cli.actor_text import COLUMNS, Row, kind_rows, tree_rows
+from broker.cli.actor_text import COLUMNS
 from broker.cli.api import Api, segment
 from broker.cli.output import Failure
 from broker.cli.text import plain
@@ -17,23 +19,13 @@ from broker.cli.top.detail import Detail, KillWanted
 from broker.cli.top.dialogs import ConfirmKill, Help
 from broker.cli.top.header import Header
 from broker.cli.top.polling import RETRY, Poller, in_background
+from broker.cli.top.question import Question, ask
 from broker.cli.top.table import LIST_COLUMNS, TREE_COLUMNS, ActorTable
 
 _INTERVALS = (0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 60.0)
 _SORT_KEYS = {"b": "mailbox", "c": "cpu", "g": "messages", "m": "memory", "u": "queue", "h": "throttled"}
 _HINTS = "? keys  Enter open  <> sort  / filter  t tree  k kill  p pause  q quit"
-_TREE_CHILDREN = 8
-
-
-@dataclass(frozen=True, slots=True)
-class Question:
-    """What the node is asked for."""
-
-    sort: str = "cpu"
-    kind: str | None = None
-    match: str = ""
-    limit: int = 50
-    as_tree: bool = False
+_LONGEST_FILTER = 200
 
 
 class Top(App[None]):
@@ -45,8 +37,6 @@ class Top(App[None]):
     Header { height: 5; }
     ActorTable { height: 1fr; }
     .line { height: 1; text-wrap: nowrap; text-overflow: ellipsis; }
-    Input, Input:focus { display: none; background: ansi_default; color: ansi_default; }
-    Input > .input--cursor { background: ansi_default; color: ansi_default; text-style: reverse; }
     VerticalScroll {
         scrollbar-size-vertical: 1; scrollbar-color: ansi_cyan; scrollbar-background: ansi_default;
     }
@@ -77,16 +67,15 @@ class Top(App[None]):
         self._question = question
         self._answered: Question | None = None
         self._interval = interval
-        self._paused = False
+        self._paused = self._typing = False
         self._trouble = self._news = ""
         self._poller = Poller(self._read)
         self._meters = Header()
         self._table = ActorTable()
         self._state = Static(classes="line")
-        self._entry = Input(question.match, placeholder="filter", compact=True, max_length=200)
 
     def compose(self) -> ComposeResult:
-        yield from (self._meters, self._table, self._entry, self._state)
+        yield from (self._meters, self._table, self._state)
         yield Static(Text(_HINTS), classes="line")
 
     def on_mount(self) -> None:
@@ -100,7 +89,7 @@ class Top(App[None]):
         if self._is_still(question):
             return None
         try:
-            node, rows = await in_background(lambda: self._ask(question))
+            node, rows = await in_background(lambda: ask(self._api, question, self._interval))
         except (Failure, FolderError) as failure:
             self._trouble = f"Reconnecting: {failure}"
             self._show_state()
@@ -119,18 +108,6 @@ class Top(App[None]):
         """While paused, only a new question is put to the node."""
         return self._paused and question == self._answered
 
-    def _ask(self, question: Question) -> tuple[Row, list[Row]]:
-        window = 2 * self._interval + 1
-        if question.as_tree:
-            tree = self._api.get("tree", window=window, children=_TREE_CHILDREN)
-            node = self._api.get("status")
-            if node["rates"] is None:
-                raise Failure("the node has just restarted")
-            return node, [*tree_rows(tree), {}, *kind_rows(tree)]
-        query = {"sort": question.sort, "kind": question.kind, "match": question.match or None}
-        reading = self._api.get("top", limit=question.limit, window=window, **query)
-        return reading["node"], reading["actors"]
-
     def _change(self, **changes: Any) -> None:
         self._question = replace(self._question, **changes)
         self._news = ""
@@ -138,23 +115,29 @@ class Top(App[None]):
         self._show_state()
 
     def _show_state(self) -> None:
-        question, actor = self._question, self._table.selected or {}
-        parts = ["PAUSED" if self._paused else f"every {self._interval:g} s"]
-        if not question.as_tree:
-            parts += [f"kind: {question.kind}"] * bool(question.kind)
-            parts += [f"filter: {question.match}"] * bool(question.match)
-        if self._news:
-            parts.append(self._news)
-        elif actor:
-            parts.append(actor.get("client_id") or actor["name"])
-            if actor.get("rule"):
-                parts[-1] += f": {'held by ' * (actor['state'] == 'throttled')}{actor['rule']}"
-        line = (
-            Text(plain(self._trouble), "bold red")
-            if self._trouble
-            else Text(plain(" | ".join(parts)), "bold")
-        )
+        if self._typing:
+            line = Text.assemble(("filter: ", "bold"), plain(self._question.match), (" ", "reverse"))
+        elif self._trouble:
+            line = Text(plain(self._trouble), "bold red")
+        else:
+            line = Text(plain(" | ".join(self._state_parts())), "bold")
         self._state.update(line)
+
+    def _state_parts(self) -> Iterator[str]:
+        question, actor = self._question, self._table.selected
+        yield "PAUSED" if self._paused else f"every {self._interval:g} s"
+        if question.kind and not question.as_tree:
+            yield f"kind: {question.kind}"
+        if question.match and not question.as_tree:
+            yield f"filter: {question.match}"
+        if self._news:
+            yield self._news
+        elif actor:
+            who, rule = actor.get("client_id") or actor["name"], actor.get("rule")
+            if not rule:
+                yield who
+            else:
+                yield f"{who}: {rule}" if actor["kind"] == "limiter" else f"{who} is held by {rule}"
 
     # --- Keys
 
@@ -179,12 +162,27 @@ class Top(App[None]):
         self._change()
 
     def action_filter(self) -> None:
-        self._entry.display = True
-        self.set_focus(self._entry)
+        self._typing = True
+        self._change(as_tree=False)
 
     def action_clear_filter(self) -> None:
-        self._entry.value = ""
-        self.on_input_submitted()
+        self._change(match="")
+
+    def on_key(self, key: events.Key) -> None:
+        # An Input would get the focus too late for keys typed ahead, and they would act as commands.
+        if not self._typing or key.key in ("up", "down"):
+            return
+        key.prevent_default()
+        match = self._question.match
+        self._typing = key.key not in ("enter", "escape")
+        if key.is_printable:
+            match += key.character or ""
+        edits = {"backspace": match[:-1], "escape": "", "ctrl+u": ""}
+        self._change(match=edits.get(key.key, match)[:_LONGEST_FILTER])
+
+    def on_paste(self, paste: events.Paste) -> None:
+        if self._typing:
+            self._change(match=(self._question.match + paste.text.strip())[:_LONGEST_FILTER])
 
     def action_help(self) -> None:
         self.push_screen(Help())
@@ -213,14 +211,6 @@ class Top(App[None]):
             self._news = f"killed {name}"
         self._poller.hurry()
         self._show_state()
-
-    def on_input_changed(self, change: Input.Changed) -> None:
-        if change.value != self._question.match:
-            self._change(match=change.value, as_tree=False)
-
-    def on_input_submitted(self) -> None:
-        self._entry.display = False
-        self.set_focus(self._table)
 
     def on_actor_table_sort_chosen(self, chosen: ActorTable.SortChosen) -> None:
         self.action_sort(chosen.column)

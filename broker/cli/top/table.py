@@ -30,13 +30,13 @@ _FIRST_TO_GO = (
     "waited",
     "peak",
     "state",
-    "restarts",
     "memory",
+    "restarts",
     "actors",
     "messages",
     "client",
 )
-_NARROWEST = {"name": 14, "label": 24, "client": 11, "kind": 10, "state": 9, "rule": 24}
+_NARROWEST = {"name": 15, "label": 22, "client": 13, "kind": 10, "state": 9, "rule": 24}
 _FIGURE_WIDTH = {"waited": 6, "throttled": 6, "restarts": 3, "mailbox": 4, "peak": 4, "cpu": 4}
 _WIDEST = 48
 _WARNING = "bold red"
@@ -135,7 +135,7 @@ class ActorTable(Widget, can_focus=True):
             line.truncate(width, pad=True)
         if visible:
             lines[1 + self._cursor - self._first].stylize("reverse")
-        else:
+        elif self._sort is not None:
             lines.append(Text("No actor matches."))
         return Text("\n", no_wrap=True).join(lines)
 
