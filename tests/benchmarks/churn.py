@@ -1,4 +1,4 @@
-"""What is left after 50,000 cycles of connect, subscribe, publish and close, each with a new client id."""
+"""What is left after each 50,000 cycles of connect, subscribe, publish and close, all with new names."""
 
 import contextlib
 
@@ -31,18 +31,18 @@ def main():
         bench.load(node, qos=1) as load,
     ):
         before, memory = footprint(node), []
-        for _ in range(2):
-            load.do(f"churn {CYCLES // 2}")
+        for done in range(CYCLES, 3 * CYCLES + 1, CYCLES):
+            load.do(f"churn {CYCLES}")
             settle(node)
             with contextlib.suppress(AssertionError):  # The table says what stayed.
                 wait_until(lambda: footprint(node) == before)
             memory.append(memory_kib(node) / 1024)
-        after = footprint(node)
-        bench.heading(f"{CYCLES:,} cycles", "before", "after", "change")
-        for name in before:
-            bench.judge(name, [before[name], after[name]], abs(after[name] - before[name]), most=0, unit=" ")
-        # The first half fills the bounded caches and the allocator's pools; the second should add nothing.
-        bench.judge_pairs("MiB, halfway and at the end", [memory], most=MOST_MEMORY)
+            bench.heading(f"{done:,} cycles", "at first", "now", "change")
+            for name, now in footprint(node).items():
+                bench.judge(name, [before[name], now], abs(now - before[name]), most=0, unit=" ")
+        # The first two stretches fill the bounded route cache. The third should add nothing.
+        bench.heading("Cycles", f"{2 * CYCLES:,}", f"{3 * CYCLES:,}", "ratio")
+        bench.judge_pairs("MiB of memory", [memory[1:]], most=MOST_MEMORY)
 
 
 if __name__ == "__main__":
