@@ -69,7 +69,10 @@ def _responder(route: Route, node: NodeView) -> Callable[..., None]:
         answer = route.handler(call)
         response.set_headers(call.headers)
         response.content_type = route.content_type
-        response.data = encode(answer) if route.content_type == JSON else answer
+        if route.content_type == JSON or isinstance(answer, bytes):
+            response.data = encode(answer) if route.content_type == JSON else answer
+        else:
+            response.stream = answer
 
     return respond
 

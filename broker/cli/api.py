@@ -1,8 +1,9 @@
 """The client of a node's HTTP API. It uses no proxy, and follows no redirect."""
 
+import contextlib
 import http.client
 import json
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
@@ -64,6 +65,23 @@ class Api:
         self, method: str, path: str, query: Mapping[str, Any] | None = None, body: Any = None
     ) -> tuple[Any, http.client.HTTPMessage]:
         """The JSON and the headers of the answer from /api/v1/PATH. Query values of None are left out."""
+        with self._exchange(method, path, query, body, PATIENCE) as (url, response):
+            return _answer(url, response.status, response.read()), response.headers
+
+    def download(self, path: str, patience: float) -> Iterator[bytes]:
+        """The bytes of an answer that may be long."""
+        with self._exchange("GET", path, None, None, patience) as (url, response):
+            if response.status != 200:
+                _answer(url, response.status, response.read())
+            while chunk := response.read(2**20):
+                yield chunk
+            if response.length:
+                raise http.client.IncompleteRead(b"", response.length)
+
+    @contextlib.contextmanager
+    def _exchange(
+        self, method: str, path: str, query: Mapping[str, Any] | None, body: Any, patience: float
+    ) -> Iterator[tuple[str, http.client.HTTPResponse]]:
         url, token = self._contact()
         given = {
             name: str(value).lower() if isinstance(value, bool) else value
@@ -71,24 +89,23 @@ class Api:
             if value is not None
         }
         connection, base = _connection(url)
+        connection.timeout = patience
         target = f"{base}/api/v1/{path}?{urlencode(given, errors='backslashreplace')}".removesuffix("?")
         headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         try:
             connection.request(method, target, json.dumps(body) if body else None, headers)
-            response = connection.getresponse()
-            data = response.read()
+            yield url, connection.getresponse()
         except ConnectionRefusedError:
             folder = "" if self._url else f", the address in {self.data_dir}"
             raise Unreachable(f"no node is running at {url}{folder}") from None
         except TimeoutError:
-            raise Unreachable(f"the node at {url} did not answer within {PATIENCE:g} s") from None
+            raise Unreachable(f"the node at {url} did not answer within {patience:g} s") from None
         except OSError as error:
             raise Unreachable(f"cannot reach {url}: {error.strerror or error}") from None
         except (http.client.HTTPException, UnicodeError):
             raise Unreachable(f"{url} gave no whole HTTP answer; is it the address of the API?") from None
         finally:
             connection.close()
-        return _answer(url, response.status, data), response.headers
 
     def _contact(self) -> tuple[str, str]:
         url, token = self._url, self._token

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from broker.admin.folder import FolderError
-from broker.cli import actors, config, node, start, top
+from broker.cli import actors, backup, config, node, start, top
 from broker.cli.options import examples
 from broker.cli.output import Failure, complain
 from broker.version import __version__
@@ -22,6 +22,7 @@ app = typer.Typer(
 app.add_typer(start.commands)
 app.add_typer(node.commands)
 app.add_typer(top.commands)
+app.add_typer(backup.commands)
 app.add_typer(config.commands, name="config")
 app.add_typer(actors.commands, name="actors")
 

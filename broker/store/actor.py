@@ -15,6 +15,7 @@ from broker.store.changes import Append
 from broker.store.errors import plainly
 from broker.store.layout import FILE
 from broker.store.messages import STORE, Fetch, Follow, Health, Stalled, Synced, Write
+from broker.store.pager import Pager
 from broker.store.port import Port, Ready
 from broker.store.state import Group, State
 from broker.telemetry import QuietLog
@@ -56,7 +57,7 @@ class Store(Actor):
         self._state = state
         self._path = state.folder / FILE
         self._writer: Port | None = None
-        self._reader: Port | None = None
+        self._pager = Pager(self.ref, state, lambda: self._set(_Tick.READ, RETRY))
         self._timers: dict[_Tick, Timer] = {}
         self._quiet = QuietLog("broker.store", lines=3)
         self._sent_at = self._sending_took = 0.0
@@ -67,23 +68,25 @@ class Store(Actor):
 
     def on_start(self) -> None:
         self._commit()
-        self._read_again()
+        self._pager.retry()
 
     def on_shutdown(self) -> None:
         self._closing = True
         self._set(_Tick.GIVE_UP, SHUTDOWN)
 
     def on_stop(self) -> None:
-        self._drop_reader()
-        self._drop_writer()
+        if any(group.batch for group in self._state.groups):
+            log.error("the store stops with changes that it could not write to %s", self._path)
+        self.on_failure()
 
     def on_failure(self, *_: Any) -> None:
-        self.on_stop()
+        self._pager.close()
+        self._drop_writer()
 
     def describe(self) -> dict[str, Any]:
         state = self._state
         memory = 0
-        for port in filter(None, (self._writer, self._reader)):
+        for port in filter(None, (self._writer, self._pager.reader)):
             with contextlib.suppress(psutil.Error, OSError):
                 memory += psutil.Process(port.pid).memory_info().rss
         return {
@@ -95,7 +98,7 @@ class Store(Actor):
             "file_bytes": state.file_bytes,
             "memory": memory,
             "writer_pid": self._writer and self._writer.pid,
-            "reader_pid": self._reader and self._reader.pid,
+            "reader_pid": self._pager.reader and self._pager.reader.pid,
         }
 
     # --- Writes
@@ -195,6 +198,8 @@ class Store(Actor):
         # Each attempt packs all that is pending, which must not take up the loop.
         self._set(_Tick.RETRY, max(RETRY, 20 * self._sending_took))
         self._fall_ill(problem)
+        if self._closing:
+            self.exit()
 
     def _drop_writer(self) -> None:
         writer, self._writer = self._writer, None
@@ -204,8 +209,8 @@ class Store(Actor):
 
     def _finish(self) -> None:
         """The writer, if it is the last to close the file, folds the log into it."""
-        if self._reader is not None:
-            self._reader.dismiss()
+        if self._pager.reader is not None:
+            self._pager.reader.dismiss()
         elif self._writer is None or self._state.problem is not None:
             self.exit()
         else:
@@ -254,68 +259,18 @@ class Store(Actor):
         else:
             self._fall_ill(f"a commit has taken over {STALL:g} s")
 
-    # --- Reads have a process of their own, so that they never wait for a commit
+    # --- Pages, sockets and timers
 
     @handles(Fetch)
     def _fetch(self, fetch: Fetch) -> None:
-        read = self._state.plan(fetch)
-        if read.disk_stop <= fetch.position:
-            fetch.reply_to.signal(read.page([]))
-            return
-        self._state.reads.append(read)
-        if self._reader is not None:
-            self._reader.send((fetch.session, fetch.position, read.disk_stop))
-        elif _Tick.READ not in self._timers:
-            self._resume_reads()
-
-    def _resume_reads(self) -> None:
-        state = self._state
-        if self._reader is not None or not state.reads:
-            return
-        try:
-            self._reader = Port(self.ref, "read", state.folder)
-        except OSError as error:
-            self._cannot_read(f"its reader cannot start: {plainly(error)}")
-            return
-        for read in state.reads:
-            self._reader.send((read.fetch.session, read.fetch.position, read.disk_stop))
-
-    def _hear_reader(self, reader: Port) -> None:
-        reads = self._state.reads
-        for problem, runs in reader.exchange():
-            read = reads.popleft()
-            if problem is None:
-                read.fetch.reply_to.signal(read.page(runs))
-            elif read.fetch.reply_to.is_alive():
-                self._state.unread.append(read.fetch)
-                self._cannot_read(problem)
-        if reader.ended:
-            self._drop_reader()
-            self._set(_Tick.READ, RETRY)
-
-    def _cannot_read(self, problem: str) -> None:
-        self._quiet.warning("read", "the store cannot read a queue from %s: %s", self._path, problem)
-        self._set(_Tick.READ, 4 * RETRY)
-
-    def _read_again(self) -> None:
-        self._resume_reads()
-        unread, self._state.unread = self._state.unread, []
-        for fetch in unread:
-            self._fetch(fetch)
-
-    def _drop_reader(self) -> None:
-        reader, self._reader = self._reader, None
-        if reader is not None:
-            reader.close()
-
-    # --- Sockets and timers
+        self._pager.fetch(fetch)
 
     @handles(Ready)
     def _ready(self, ready: Ready) -> None:
         if ready.port is self._writer:
             self._hear_writer(ready.port)
-        elif ready.port is self._reader:
-            self._hear_reader(ready.port)
+        elif ready.port is self._pager.reader:
+            self._pager.hear(ready.port)
 
     def _set(self, tick: _Tick, delay: float) -> None:
         if tick not in self._timers:
@@ -330,10 +285,8 @@ class Store(Actor):
         elif tick is _Tick.STALL:
             self._check_for_stall()
         elif tick is _Tick.READ:
-            self._read_again()
+            self._pager.retry()
         elif tick is _Tick.GIVE_UP:
-            if any(group.batch for group in self._state.groups):
-                log.error("the store stops with changes that it could not write to %s", self._path)
             self.exit()
 
 

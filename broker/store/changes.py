@@ -100,6 +100,14 @@ class Contents:
     tables: dict[str, list[tuple[int, Key, Any]]] = field(default_factory=dict)
     queues: dict[int, StoredQueue] = field(default_factory=dict)
 
+    @property
+    def records(self) -> int:
+        return sum(map(len, self.tables.values()))
+
+    @property
+    def messages(self) -> int:
+        return sum(len(queue.sizes) + len(queue.inflight) for queue in self.queues.values())
+
     def take(self, table: str) -> list[tuple[int, Key, Any]]:
         """A table's rows, for the one who keeps them from now on."""
         return self.tables.pop(table, [])

@@ -1,4 +1,4 @@
-"""The helper processes: `python -m broker.store.helper write|read FOLDER`, with a socket as standard input.
+"""The helper processes: `python -m broker.store.helper ROLE FOLDER`, with a socket as standard input.
 
 Each request is one frame, and so is its answer: (problem, result), where the problem is None or a text.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import contextlib
 import ctypes
+import os
 import select
 import signal
 import socket
@@ -14,7 +15,7 @@ import sqlite3
 import sys
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from broker.store import layout, records
 from broker.store.batch import Commit
@@ -52,6 +53,10 @@ class Channel:
         frame = self._pack.pack((problem, result))
         self._socket.sendall(records.FRAME_LENGTH.pack(len(frame)) + frame)
 
+    def send_file(self, file: BinaryIO) -> None:
+        self.answer(None, os.fstat(file.fileno()).st_size)
+        self._socket.sendfile(file)
+
     @property
     def readable(self) -> bool:
         return bool(select.select([self._socket], [], [], 0)[0])
@@ -81,7 +86,7 @@ def write(channel: Channel, folder: Path) -> None:
 
 def _open(opened: contextlib.ExitStack, folder: Path) -> Database:
     with contextlib.ExitStack() as attempt:
-        attempt.enter_context(layout.locked(folder))
+        attempt.enter_context(layout.writing(folder))
         database = attempt.enter_context(contextlib.closing(Database(folder / layout.FILE)))
         opened.push(attempt.pop_all())
     return database
@@ -101,6 +106,19 @@ def read(channel: Channel, folder: Path) -> None:
         db.close()
 
 
+def backup(channel: Channel, folder: Path) -> None:
+    """It takes no request. Its answer is the copy's size, and the copy follows."""
+    from broker.store.backup import snapshot
+
+    with contextlib.ExitStack() as stack:
+        try:
+            file = stack.enter_context(snapshot(folder))
+        except FAILURES as error:
+            channel.answer(plainly(error))
+        else:
+            channel.send_file(file)
+
+
 def main(role: str, folder: str) -> None:
     # A service manager signals every process of a node, which still needs its writer for the last commit.
     for number in (signal.SIGINT, signal.SIGTERM):
@@ -108,7 +126,7 @@ def main(role: str, folder: str) -> None:
     if sys.platform == "linux":  # A helper that is stopped or busy would not see its socket close.
         ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     with contextlib.suppress(ConnectionError):
-        {"write": write, "read": read}[role](Channel(socket.socket(fileno=0)), Path(folder))
+        {"write": write, "read": read, "backup": backup}[role](Channel(socket.socket(fileno=0)), Path(folder))
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import fcntl
 import os
+import shutil
 import sqlite3
 import time
 from collections.abc import Iterator
@@ -14,6 +15,7 @@ from broker.store.errors import StoreError
 
 FILE = "store.db"
 LOCK = "store.lock"
+SNAPSHOT = f"{FILE}.snapshot"
 APPLICATION_ID = int.from_bytes(b"Weir")
 PAGE = 4096
 LOCK_PATIENCE = 10.0
@@ -95,6 +97,15 @@ def remove(path: Path) -> None:
         member.unlink(missing_ok=True)
 
 
+def copy(source: Path, target: Path) -> None:
+    """Copy a file that nobody is writing, with its log if it has one."""
+    remove(target)
+    for old, new in ((source, target), (log_of(source), log_of(target))):
+        create_private(new)
+        if old.exists():
+            shutil.copyfile(old, new)
+
+
 def sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY)
     try:
@@ -103,10 +114,14 @@ def sync(path: Path) -> None:
         os.close(descriptor)
 
 
-@contextlib.contextmanager
-def locked(folder: Path, patience: float = LOCK_PATIENCE) -> Iterator[None]:
+def writing(folder: Path) -> contextlib.AbstractContextManager[None]:
     """A writer holds this for its life, so whoever gets it knows that the last one can commit no more."""
-    descriptor = os.open(folder / LOCK, os.O_CREAT | os.O_RDWR, 0o600)
+    return locked(folder / LOCK, f"the store in {folder} is in use by another process", LOCK_PATIENCE)
+
+
+@contextlib.contextmanager
+def locked(path: Path, refusal: str, patience: float) -> Iterator[None]:
+    descriptor = os.open(path, os.O_CREAT | os.O_RDWR, 0o600)
     try:
         deadline = time.monotonic() + patience
         while True:
@@ -115,7 +130,7 @@ def locked(folder: Path, patience: float = LOCK_PATIENCE) -> Iterator[None]:
                 break
             except BlockingIOError:
                 if time.monotonic() >= deadline:
-                    raise StoreError(f"the store in {folder} is in use by another process") from None
+                    raise StoreError(refusal) from None
                 time.sleep(0.005)
         yield
     finally:

@@ -25,33 +25,19 @@ def load(folder: Path) -> Contents:
     path = folder / layout.FILE
     try:
         folder.mkdir(0o700, parents=True, exist_ok=True)
-        with layout.locked(folder):
+        with layout.writing(folder):
+            layout.remove(folder / layout.SNAPSHOT)
             if (folder / NEXT).exists():
                 _install(folder, "replaced")
             if not (path.exists() or layout.log_of(path).exists()):
                 layout.create(folder / DRAFT).close()
                 adopt_draft(folder, "replaced")
             try:
-                return _read(path)
+                return reading.read(path)
             except DamageError as damage:
                 return _recover(path, damage)
     except (OSError, sqlite3.Error, DamageError) as error:
         raise StoreError(f"cannot open the store {path}: {plainly(error)}") from error
-
-
-def _read(path: Path) -> Contents:
-    with reading.opened(path) as db:
-        reading.check_pages(db)
-        found = layout.format_of(db)
-    if found < len(layout.MIGRATIONS):
-        with contextlib.closing(layout.connect(path, write=True)) as db:
-            layout.migrate(db)
-        log.info("migrated the store %s from format %d to %d", path, found, len(layout.MIGRATIONS))
-    # A killed writer may have written a commit that it never synced, and this node will vouch for it.
-    if layout.log_of(path).exists():
-        layout.sync(layout.log_of(path))
-    with reading.opened(path) as db:
-        return reading.read_contents(db)
 
 
 def _recover(path: Path, damage: DamageError) -> Contents:
@@ -63,15 +49,15 @@ def _recover(path: Path, damage: DamageError) -> Contents:
             f"the store {path} is damaged ({damage}), and recovering it failed: {plainly(error)}"
         ) from error
     aside = adopt_draft(path.parent, "damaged")
-    contents = _read(path)
+    contents = reading.read(path)
     log.error(
         "the store %s is damaged (%s). It is set aside in %s. Recovered %d records and %d queued messages; "
         "whatever else it held is lost",
         path,
         damage,
         aside,
-        sum(map(len, contents.tables.values())),
-        sum(len(queue.sizes) + len(queue.inflight) for queue in contents.queues.values()),
+        contents.records,
+        contents.messages,
     )
     return contents
 

@@ -28,27 +28,37 @@ class Ready:
     port: Port
 
 
+def start_helper(role: str, folder: Path) -> tuple[socket.socket, subprocess.Popen[bytes]]:
+    ours, theirs = socket.socketpair()
+    # -S halves the time to start. The path that `site` would have made is handed over instead.
+    path = os.pathsep.join([*filter(None, sys.path), str(Path(__file__).parents[2])])
+    try:
+        for end in (ours, theirs):
+            with contextlib.suppress(OSError):
+                end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, BUFFER)
+        return ours, subprocess.Popen(
+            [sys.executable, "-S", "-P", "-m", "broker.store.helper", role, folder],
+            stdin=theirs.fileno(),
+            stdout=subprocess.DEVNULL,
+            env=os.environ | {"PYTHONPATH": path},
+            process_group=0,
+        )
+    except BaseException:
+        ours.close()
+        raise
+    finally:
+        theirs.close()
+
+
+def end_helper(process: subprocess.Popen[bytes]) -> None:
+    process.kill()
+    # A process stuck in a failing disk dies only when the disk answers.
+    threading.Thread(target=process.wait, name="store-reaper", daemon=True).start()
+
+
 class Port:
     def __init__(self, owner: Ref, role: str, folder: Path) -> None:
-        self._socket, theirs = socket.socketpair()
-        # -S halves the time to start. The path that `site` would have made is handed over instead.
-        path = os.pathsep.join([*filter(None, sys.path), str(Path(__file__).parents[2])])
-        try:
-            for end in (self._socket, theirs):
-                with contextlib.suppress(OSError):
-                    end.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, BUFFER)
-            self._process = subprocess.Popen(
-                [sys.executable, "-S", "-P", "-m", "broker.store.helper", role, folder],
-                stdin=theirs.fileno(),
-                stdout=subprocess.DEVNULL,
-                env=os.environ | {"PYTHONPATH": path},
-                process_group=0,
-            )
-        except BaseException:
-            self._socket.close()
-            raise
-        finally:
-            theirs.close()
+        self._socket, self._process = start_helper(role, folder)
         self.pid = self._process.pid
         self.ended = False
         self._socket.setblocking(False)
@@ -119,6 +129,4 @@ class Port:
         self._readable.close()
         self._writable.close()
         self._socket.close()
-        self._process.kill()
-        # A process stuck in a failing disk dies only when the disk answers.
-        threading.Thread(target=self._process.wait, name="store-reaper", daemon=True).start()
+        end_helper(self._process)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import logging
 import sqlite3
 from collections.abc import Iterator
 from pathlib import Path
@@ -20,6 +21,8 @@ LOG_MAGIC = b"\x37\x7f\x06"
 _FORMAT, _APPLICATION = slice(60, 64), slice(68, 72)
 _DAMAGE_CODES = (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR)
 
+log = logging.getLogger("broker.store")
+
 
 def is_damage(error: Exception) -> bool:
     """False for a fault of the surroundings, such as a full disk, which is no reason to set a file aside."""
@@ -28,13 +31,30 @@ def is_damage(error: Exception) -> bool:
     return isinstance(error, ValueError | TypeError | AttributeError)
 
 
+def read(path: Path, called: Path | None = None) -> Contents:
+    """Check, migrate and read a store that nobody is writing. `called` is its name in an error."""
+    with opened(path, called) as db:
+        check_pages(db)
+        found = layout.format_of(db)
+    if found < len(layout.MIGRATIONS):
+        with contextlib.closing(layout.connect(path, write=True)) as db:
+            layout.migrate(db)
+        log.info("migrated the store %s from format %d to %d", path, found, len(layout.MIGRATIONS))
+    # A killed writer may have written a commit that it never synced, and this node will vouch for it.
+    if layout.log_of(path).exists():
+        layout.sync(layout.log_of(path))
+    with opened(path, called) as db:
+        check_bodies(db)
+        return _read_contents(db)
+
+
 @contextlib.contextmanager
-def opened(path: Path) -> Iterator[sqlite3.Connection]:
+def opened(path: Path, called: Path | None = None) -> Iterator[sqlite3.Connection]:
     """A store of a known format, read-only. Signs of damage within the block become `DamageError`."""
-    _check_headers(path)
+    _check_headers(path, called or path)
     try:
         with contextlib.closing(layout.connect(path, write=False)) as db:
-            _check_format(path, layout.format_of(db))
+            _check_format(called or path, layout.format_of(db))
             yield db
     except Exception as error:
         if is_damage(error):
@@ -48,12 +68,12 @@ def _head(path: Path) -> bytes:
     return b""
 
 
-def _check_headers(path: Path) -> None:
+def _check_headers(path: Path, called: Path) -> None:
     """SQLite would take an empty file for a new one, and pass over a ruined log in silence."""
     head, log_head = _head(path), _head(layout.log_of(path))
     if not head.startswith(MAGIC) or int.from_bytes(head[_APPLICATION]) != layout.APPLICATION_ID:
         raise DamageError("it does not begin as a store does" if head else "it is empty")
-    _check_format(path, int.from_bytes(head[_FORMAT]))
+    _check_format(called, int.from_bytes(head[_FORMAT]))
     if log_head and not log_head.startswith(LOG_MAGIC):
         raise DamageError("its write-ahead log is ruined")
 
@@ -72,10 +92,13 @@ def check_pages(db: sqlite3.Connection) -> None:
         raise DamageError(verdict.splitlines()[-1])
 
 
-def read_contents(db: sqlite3.Connection) -> Contents:
+def check_bodies(db: sqlite3.Connection) -> None:
     for crc, sizes, records in db.execute("SELECT crc, sizes, records FROM bodies"):
         if crc != checksum(sizes, records):
             raise DamageError("a queued message fails its checksum")
+
+
+def _read_contents(db: sqlite3.Connection) -> Contents:
     contents = Contents()
     for owner, table, key, crc, value in db.execute("SELECT owner, name, key, crc, value FROM keyed"):
         if crc != checksum(key, value):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import os
-import shutil
 import sqlite3
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -42,13 +41,9 @@ def salvage(damaged: Path, fresh: Path) -> None:
 def _open_copy(damaged: Path, copy: Path, first_page: bytes) -> sqlite3.Connection:
     """Open it as it is; failing that, with a new first page; failing that, without its log too."""
     for new_page, with_log in ((False, True), (True, True), (True, False)):
-        layout.remove(copy)
-        layout.create_private(copy)
-        if damaged.exists():
-            shutil.copyfile(damaged, copy)
-        if with_log and layout.log_of(damaged).exists():
-            layout.create_private(layout.log_of(copy))
-            shutil.copyfile(layout.log_of(damaged), layout.log_of(copy))
+        layout.copy(damaged, copy)
+        if not with_log:
+            layout.log_of(copy).unlink()
         if new_page:
             with copy.open("r+b") as file:
                 file.write(first_page)
