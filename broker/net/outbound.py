@@ -10,7 +10,6 @@ from broker.mqtt.packets import PUBACK, PUBREC, PUBREL, Ack, Message
 from broker.mqtt.reasons import Reason
 from broker.net.site import Site
 from broker.net.transport import LARGE, MOST_PILED, Transport
-from broker.routing.dispatcher import AWAITING
 from broker.routing.messages import DELIVER, ROOM, MoreRetained
 from broker.routing.queue import PagedQueue
 from broker.routing.retainer import wants_retained
@@ -18,6 +17,7 @@ from broker.sessions.gate import MOST_BATCHES, Bars, Gate
 from broker.sessions.session import Session
 from broker.store.changes import Change, Delete
 from broker.store.messages import Fetch, Page, Write
+from broker.store.tables import AWAITING
 from supervisors import Ref
 
 

@@ -59,7 +59,7 @@ def _measure(queues: list[Queue]) -> int:
 def _can_shed(queue: Queue) -> bool:
     if isinstance(queue, PagedQueue):
         return bool(queue.items) and not queue.room
-    return queue.count() > 1 and queue.zone.mqueue_overflow not in ("block", "reject")
+    return queue.count() > 1 and not queue.is_strict()
 
 
 def _shed(queues: list[Queue], excess: float) -> bool:

@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING
 from broker.mqtt.packets import Message
 from broker.routing.budget import Budget
 from broker.routing.queue import PagedQueue, Queue
-from broker.store.changes import Append, Change, Form, Progress
+from broker.store.changes import Append, Change, Delete, Form, Progress
+from broker.store.tables import SESSIONS
 from broker.telemetry import Drop
 
 if TYPE_CHECKING:
     from supervisors import Ref
-
-STRICT = ("block", "reject")
-"""The overflow policies under which nothing acknowledged is dropped."""
 
 
 class Delivery:
@@ -78,7 +76,7 @@ class Delivery:
 
     def fitting(self, queue: Queue, run: Sequence[Message]) -> int:
         """How much of the run may be acknowledged, as far as this queue goes."""
-        if queue.zone.mqueue_overflow not in STRICT:
+        if not queue.is_strict():
             return len(run)
         return 0 if self._over_budget(queue) else queue.fitting(run)
 
@@ -98,7 +96,7 @@ class Delivery:
                     queue.drop(Drop.STORE_FAILING, len(run))
                     return 0
                 self.must_sync = True  # at QoS 0 too, or a flood would pile up ahead of the disk
-        elif policy in STRICT and not acknowledged and self._over_budget(queue):
+        elif queue.is_strict() and not acknowledged and self._over_budget(queue):
             queue.drop(Drop.QUEUE_BUDGET, len(run))
             return 0
         self.wake(queue)
@@ -109,10 +107,13 @@ class Delivery:
             queue.trim()
             return len(run)
         # What a strict queue could not take has been refused already.
-        taken = len(run) if policy in STRICT and acknowledged else queue.fitting(run)
+        taken = len(run) if queue.is_strict() and acknowledged else queue.fitting(run)
         if taken:
             queue.force(run[:taken])
         queue.drop(Drop.QUEUE_FULL, len(run) - taken)
         if policy == "end_session" and taken < len(run):
             self.overflowed.append(queue)
+            if queue.number:  # With the ack, so that no crash brings the session back with a gap in it.
+                self.changes.append(Delete(SESSIONS, queue.client_id))
+                self.must_sync = True
         return taken

@@ -11,15 +11,15 @@ from broker.mqtt.properties import without_subscription_id
 from broker.mqtt.reasons import Reason
 from broker.mqtt.topics import SHARE_PREFIX, has_wildcard
 from broker.routing.budget import Budget
-from broker.routing.delivery import STRICT, Delivery
-from broker.routing.queue import Queue
+from broker.routing.delivery import Delivery
+from broker.routing.queue import STRICT, Queue
 from broker.routing.retainer import Retainer
 from broker.routing.shared import SharedGroup
 from broker.routing.table import Route, Table, form_of
 from broker.store.changes import Delete, Form, Put
+from broker.store.tables import AWAITING, SUBSCRIPTIONS
 from broker.telemetry import Counters
 
-SUBSCRIPTIONS, AWAITING = "subscriptions", "awaiting"
 WORK = 20_000
 """Deliveries after which a batch is cut short, so that others get their turn. Its sender brings the rest."""
 AUDIT_GAP = 0.1

@@ -15,6 +15,8 @@ from broker.telemetry import Counters, Drop
 if TYPE_CHECKING:
     from supervisors import Ref
 
+STRICT = ("block", "reject")
+"""The overflow policies under which nothing acknowledged is dropped."""
 HEAD_COUNT = 1000
 HEAD_BYTES = 1 << 20
 """A durable queue keeps about this much in memory, and the rest only on disk."""
@@ -35,6 +37,7 @@ class Queue:
         "holder",
         "idle",
         "items",
+        "lasting",
         "most",
         "most_bytes",
         "number",
@@ -58,6 +61,8 @@ class Queue:
         self.size = self.dropped = self.room = 0
         self.holder: Ref | None = None
         self.idle = self.replaying = False
+        self.lasting = True
+        """False if the session will end with its connection."""
         self.waiters: list[Ref] | None = None
         """Publishers that the `block` policy holds."""
         self.subscriptions: dict[str, Options] = {}
@@ -73,6 +78,13 @@ class Queue:
 
     def memory(self) -> int:
         return self.size
+
+    def is_strict(self) -> bool:
+        return self.zone.mqueue_overflow in STRICT and (self.lasting or self.holder is not None)
+
+    def capacity(self) -> int:
+        """What the reader will send in its next turn is not waiting, and so does not count."""
+        return self.most + max(0, self.room)
 
     def on_disk_only(self) -> bool:
         """Whether a new message would be kept nowhere but in the store."""
@@ -101,10 +113,10 @@ class Queue:
 
     def fitting(self, run: Sequence[Message]) -> int:
         """How many of the run's first messages fit. An empty queue takes one of any size."""
-        count, size = self.count(), self.size
+        count, size, most = self.count(), self.size, self.capacity()
         for taken, message in enumerate(run):
             size += message.size
-            if count + taken >= self.most or (size > self.most_bytes and count + taken):
+            if count + taken >= most or (size > self.most_bytes and count + taken):
                 return taken
         return len(run)
 
@@ -132,7 +144,8 @@ class Queue:
     def trim(self) -> None:
         """Drop the oldest until the queue is within its bounds, but never the newest."""
         count = before = self.count()
-        while count > 1 and (count > self.most or self.size > self.most_bytes):
+        most = self.capacity()
+        while count > 1 and (count > most or self.size > self.most_bytes):
             self.drop_first()
             count -= 1
         self.drop(Drop.QUEUE_FULL, before - count)

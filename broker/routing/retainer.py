@@ -10,8 +10,8 @@ from broker.routing.queue import Queue
 from broker.routing.retained import Replay, Retained, RetainedTree
 from broker.routing.table import form_of
 from broker.store.changes import Contents, Delete, Put, from_record, to_record
+from broker.store.tables import REPLAYS, RETAINED
 
-RETAINED, REPLAYS = "retained", "replays"
 CHUNK_COUNT, CHUNK_BYTES = 1000, 1 << 20
 STEPS = 4000
 """Nodes of the tree that one request may visit, and values that one sweep may delete."""

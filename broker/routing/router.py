@@ -131,6 +131,8 @@ class Router(Actor):
     @handles(_Sweep)
     def _sweep(self, sweep: _Sweep) -> None:
         more = self._dispatcher.retainer.sweep(time.time())
+        if not more:
+            self._dispatcher.table.sweep()
         self.after(0.1 if more else SWEEP_EVERY, sweep)
         self._pass_on()
 

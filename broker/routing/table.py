@@ -35,20 +35,26 @@ Branch = tuple[Form, list[Queue]]
 
 @dataclass(slots=True)
 class Route:
-    """`width` counts the copies of a message. `no_local` are the queues that take none of their own."""
+    """`width` counts the copies of a message. `own` has the queues with No Local: the form in which each
+    takes its own messages, if another of its filters lets it.
+    """
 
     branches: list[Branch]
     groups: list[SharedGroup]
-    no_local: frozenset[Queue] | None
+    own: dict[Queue, Form | None] | None
     width: int
     filters: list[_Filter]
     version: int
     weight: int
 
     def takers(self, origin: Queue | None) -> list[Branch]:
-        if self.no_local is None or origin not in self.no_local:
+        if self.own is None or origin is None or origin not in self.own:
             return self.branches
-        return [(form, [queue for queue in queues if queue is not origin]) for form, queues in self.branches]
+        others = [
+            (form, [queue for queue in queues if queue is not origin]) for form, queues in self.branches
+        ]
+        own_form = self.own[origin]
+        return others if own_form is None else [*others, (own_form, [origin])]
 
 
 @functools.lru_cache(maxsize=1024)
@@ -69,7 +75,7 @@ class Table:
         self.routes: dict[str, Route] = {}
         self._filters: dict[str, _Filter] = {}
         self._order: deque[str] = deque()
-        self._weight = 0
+        self._weight = self._swept = 0
 
     def subscribe(self, queue: Queue, text: str, options: Options) -> None:
         share, topic_filter = split_share(text)
@@ -128,6 +134,16 @@ class Table:
             self._weight -= self.routes.pop(self._order.popleft()).weight
         return route
 
+    def sweep(self) -> None:
+        """Forget the routes that were out of date at the last sweep and still are. They pin ended sessions."""
+        if self._swept:
+            self.routes = {
+                topic: route for topic, route in self.routes.items() if route.version >= self._swept
+            }
+            self._order = deque(self.routes)
+            self._weight = sum(route.weight for route in self.routes.values())
+        self._swept = self.version
+
     def _build(self, topic: str, filters: list[_Filter]) -> Route:
         chosen: dict[Queue, Options] = {}
         overlapping: dict[Queue, list[Options]] = {}
@@ -140,15 +156,18 @@ class Table:
             if queue not in overlapping:
                 alike.setdefault(options, []).append(queue)
         branches = [(form_of(options), queues) for options, queues in alike.items()]
-        no_local = [queue for options, queues in alike.items() if options.no_local for queue in queues]
+        own: dict[Queue, Form | None] = {
+            queue: None for options, queues in alike.items() if options.no_local for queue in queues
+        }
         for queue, matching in overlapping.items():
             branches.append((_merged(matching), [queue]))
-            if all(options.no_local for options in matching):
-                no_local.append(queue)
+            echoing = [options for options in matching if not options.no_local]
+            if len(echoing) < len(matching):
+                own[queue] = _merged(echoing) if echoing else None
         groups = [group for holders in filters if holders.groups for group in holders.groups.values()]
         width = len(chosen) + len(groups)
-        weight = 400 + len(topic) + 8 * width + 150 * len(branches) + 60 * len(no_local)
-        return Route(branches, groups, frozenset(no_local) or None, width, filters, self.version, weight)
+        weight = 800 + len(topic) + 8 * width + 150 * len(branches) + 60 * len(own)
+        return Route(branches, groups, own or None, width, filters, self.version, weight)
 
 
 def _merged(matching: list[Options]) -> Form:

@@ -73,6 +73,7 @@ class Registry(Actor):
             entry.session.queue.rezone(request.zone)
         entry.holder, entry.expiry, entry.ends_at = request.reply_to, request.expiry, math.inf
         entry.will = request.will
+        entry.session.queue.lasting = request.expiry > 0
         roster.connected += 1
         roster.save(entry)
         roster.save_will(entry)

@@ -10,18 +10,16 @@ from typing import TYPE_CHECKING
 from broker.config import Settings, Zone
 from broker.mqtt.packets import Options, Will
 from broker.mqtt.topics import SHARE_PREFIX
-from broker.routing.dispatcher import AWAITING, SUBSCRIPTIONS, Dispatcher
+from broker.routing.dispatcher import Dispatcher
 from broker.routing.queue import PagedQueue, Queue
-from broker.routing.retainer import REPLAYS
 from broker.sessions.session import Session
 from broker.store.changes import Change, Contents, Delete, Forget, Put, StoredQueue
+from broker.store.tables import AWAITING, REPLAYS, SESSIONS, SUBSCRIPTIONS, WILLS
 from broker.telemetry import Counters
 
 if TYPE_CHECKING:
     from broker.sessions.messages import Open
     from supervisors import Ref, Timer
-
-SESSIONS, WILLS = "sessions", "wills"
 
 
 @dataclass(slots=True)
