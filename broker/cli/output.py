@@ -52,8 +52,10 @@ def print_table(columns: Sequence[Column], rows: Sequence[Mapping[str, Any]]) ->
 
     table = Table(box=None, pad_edge=False)
     for column in columns:
+        # The first column is what other commands are given, so it stays in one piece.
+        whole = column.right or column is columns[0]
         justify: Any = "right" if column.right else "left"
-        table.add_column(column.title, justify=justify, overflow="fold", no_wrap=column.right)
+        table.add_column(column.title, justify=justify, overflow="fold", no_wrap=whole)
     for row in rows:
         table.add_row(*(Text(column.cell(row)) for column in columns))
     Console().print(table)

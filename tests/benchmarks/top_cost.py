@@ -4,11 +4,11 @@ import multiprocessing
 import time
 
 from broker.cli.api import Api
-from broker.cli.top.question import Question, ask
+from broker.cli.top.question import Question, ask, default_interval
 from tests.benchmarks.harness import Bench, cpu_seconds, settle
 
 CLIENTS = 15_000
-INTERVAL = 2.0
+INTERVAL = default_interval(CLIENTS)
 MOST_PERCENT = 5
 MOST_MILLISECONDS = 20
 VIEWS = {
@@ -20,12 +20,12 @@ VIEWS = {
 }
 
 
-def watch(data_dir, question, seconds):
+def watch(data_dir, question, seconds, interval=INTERVAL):
     """The requests of `top`, without its screen."""
     api = Api(data_dir, None, None)
-    for _ in range(max(1, round(seconds / INTERVAL))):
-        ask(api, question, INTERVAL)
-        time.sleep(INTERVAL)
+    for _ in range(max(1, round(seconds / interval))):
+        ask(api, question, interval)
+        time.sleep(interval)
 
 
 def cpu_percent(node, question, seconds):
@@ -38,7 +38,7 @@ def cpu_percent(node, question, seconds):
 def longest_hold(node, client, question, seconds):
     """The most CPU milliseconds that the node spent while a ping was out. Other programs cannot add to it."""
     clock = ~node.pid << 3 | 2
-    watcher = multiprocessing.Process(target=watch, args=(node.data_dir, question, seconds))
+    watcher = multiprocessing.Process(target=watch, args=(node.data_dir, question, seconds, 0.5))
     watcher.start()
     longest = 0.0
     while watcher.is_alive():
@@ -52,7 +52,7 @@ def longest_hold(node, client, question, seconds):
 
 def main():
     with (
-        Bench(__doc__, rounds=None, seconds=8.0) as bench,
+        Bench(__doc__, rounds=None, seconds=12.0) as bench,
         bench.node() as node,
         bench.load(node, publishers=CLIENTS // 2, subscribers=CLIENTS // 2, qos=1) as load,
     ):
@@ -65,7 +65,7 @@ def main():
             bench.judge(name, [], cpu_percent(node, question, seconds), most=MOST_PERCENT, unit="%")
         bench.heading("The loop is held", "ms")
         for name, question in VIEWS.items():
-            held = longest_hold(node, client, question, seconds / 2)
+            held = longest_hold(node, client, question, seconds / 4)
             bench.judge(name, [], held, most=MOST_MILLISECONDS, unit=" ")
 
 

@@ -26,8 +26,15 @@ def top(
     match: Match = None,
     limit: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="How many actors.")] = 50,
     interval: Annotated[
-        float, typer.Option(min=0.25, max=60, metavar="SECONDS", help="Time between two readings.")
-    ] = 2.0,
+        float | None,
+        typer.Option(
+            min=0.25,
+            max=60,
+            metavar="SECONDS",
+            help="Time between two readings.",
+            show_default="1, or more on a large node",
+        ),
+    ] = None,
     data_dir: DataDir = None,
     url: Url = None,
     token: Token = None,

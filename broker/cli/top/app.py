@@ -19,7 +19,7 @@ from broker.cli.top.detail import Detail, KillWanted
 from broker.cli.top.dialogs import ConfirmKill, Help
 from broker.cli.top.header import Header
 from broker.cli.top.polling import RETRY, Poller, in_background
-from broker.cli.top.question import Question, ask
+from broker.cli.top.question import Question, ask, default_interval
 from broker.cli.top.table import LIST_COLUMNS, TREE_COLUMNS, ActorTable
 
 _INTERVALS = (0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 60.0)
@@ -61,12 +61,13 @@ class Top(App[None]):
         *(Binding(key, f"sort({column!r})") for key, column in _SORT_KEYS.items()),
     ]
 
-    def __init__(self, api: Api, question: Question, interval: float) -> None:
+    def __init__(self, api: Api, question: Question, interval: float | None) -> None:
         super().__init__(ansi_color=True)
         self._api = api
         self._question = question
         self._answered: Question | None = None
-        self._interval = interval
+        self._interval = interval or default_interval(0)
+        self._interval_is_chosen = interval is not None
         self._paused = self._typing = False
         self._trouble = self._news = ""
         self._poller = Poller(self._read)
@@ -96,6 +97,8 @@ class Top(App[None]):
             return RETRY
         if question == self._question and not self._is_still(question):
             self._answered, self._trouble = question, ""
+            if not self._interval_is_chosen:
+                self._interval = default_interval(node["actors"])
             self._meters.show(node)
             if question.as_tree:
                 self._table.show(TREE_COLUMNS, rows, None)
@@ -152,6 +155,7 @@ class Top(App[None]):
     def action_shift_interval(self, step: int) -> None:
         beyond = [each for each in _INTERVALS[::step] if (each - self._interval) * step > 0]
         self._interval = beyond[0] if beyond else self._interval
+        self._interval_is_chosen = True
         self._change()
 
     def action_tree(self) -> None:

@@ -1,5 +1,6 @@
 """What `top` asks of the node."""
 
+import math
 from dataclasses import dataclass
 
 from broker.cli.actor_text import Row, kind_rows, tree_rows
@@ -7,6 +8,8 @@ from broker.cli.api import Api
 from broker.cli.output import Failure
 
 _TREE_CHILDREN = 8
+# A reading costs the node up to 7 microseconds an actor, so this keeps it near 3% of a CPU at any size.
+_ACTORS_A_SECOND = 4000
 
 
 @dataclass(frozen=True, slots=True)
@@ -16,6 +19,10 @@ class Question:
     match: str = ""
     limit: int = 50
     as_tree: bool = False
+
+
+def default_interval(actors: int) -> float:
+    return min(60, max(1, math.ceil(actors / _ACTORS_A_SECOND)))
 
 
 def ask(api: Api, question: Question, interval: float) -> tuple[Row, list[Row]]:

@@ -5,6 +5,7 @@ from rich.cells import cell_len
 
 from broker.cli.actor_text import COLUMNS, detail_sections, sparkline
 from broker.cli.text import count, duration, plain, size, word
+from broker.cli.top.question import default_interval
 from broker.cli.top.table import LIST_COLUMNS, _padded, fit
 
 
@@ -57,6 +58,10 @@ def test_the_columns_fit_and_the_sorted_one_is_among_them(width):
         assert sum(widths.values()) + len(widths) - 1 <= width
         assert {sort, "name", "mailbox", "queue", "throttled"} <= widths.keys()
         assert width < 132 or widths.keys() >= COLUMNS.keys()
+
+
+def test_a_large_node_is_read_less_often():
+    assert [default_interval(actors) for actors in (0, 300, 15_008, 10**7)] == [1, 1, 4, 60]
 
 
 def test_a_sparkline_tells_little_from_nothing():
