@@ -10,7 +10,7 @@ from typing import Any, ClassVar, NoReturn, Self, TypeVar
 import pykka
 
 from supervisors._future import Future
-from supervisors._ref import Ref
+from supervisors._ref import Conduct, Ref
 from supervisors._signals import Undelivered
 from supervisors._spec import Child, Restart
 from supervisors._system import System
@@ -45,6 +45,7 @@ class Actor(pykka.Actor):
     """Define it to act once after a batch of messages: to write what they produced, say."""
 
     handlers: ClassVar[dict[type, Callable[[Any, Any], Any]]] = {}
+    conduct: ClassVar[Conduct | None] = None
     owns_greenlet: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
@@ -55,6 +56,7 @@ class Actor(pykka.Actor):
             for name, member in vars(base).items()
             for kind in getattr(member, "handled_kinds", ())
         }
+        cls.conduct = None if cls.owns_greenlet else (cls.handlers, cls.on_turn_end)
 
     def __init__(self, *_args: Any, **_kwargs: Any) -> None:
         # pykka's own __init__ makes a uuid4 and a threading.Event, at several times the cost of the rest.
@@ -132,3 +134,4 @@ class Actor(pykka.Actor):
 
 
 Actor.handlers = {Undelivered: Actor._undelivered}
+Actor.conduct = (Actor.handlers, None)

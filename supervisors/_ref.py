@@ -21,6 +21,8 @@ if TYPE_CHECKING:
 
 Envelope = tuple[Any, "Ref | None", float, "pykka.Future[Any] | None"]
 """The message, its sender, when it was sent, and where its answer goes."""
+Conduct = tuple[dict[type, Callable[[Any, Any], Any]], Callable[[Any], None] | None]
+"""A class's handlers and its `on_turn_end`. Python looks these up slowly on the actor itself."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -57,6 +59,7 @@ class Ref(pykka.ActorRef[Any]):
         "actor_class",
         "box",
         "capacity",
+        "conduct",
         "cpu",
         "last_crash",
         "leaving",
@@ -84,6 +87,7 @@ class Ref(pykka.ActorRef[Any]):
         # None while it hibernates. Any list means "already due a turn", so nothing runs before it starts.
         self.box: list[Envelope] | None = []
         self.capacity = 1
+        self.conduct: Conduct | None = None
         self.leaving = False
         self.recalled = False
         self.monitors: set[Ref] | None = None
@@ -106,7 +110,7 @@ class Ref(pykka.ActorRef[Any]):
             if system.asleep:
                 system.wake()
             self.box = [(message, system.current, system.now, answer)]
-            system.run_queue.append(self)
+            system.woken.append(self)
         elif len(box) < self.capacity:
             box.append(
                 (message, system.current, system.now if not system.asleep else time.monotonic(), answer)

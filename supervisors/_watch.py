@@ -39,9 +39,16 @@ class Watch:
         # The poll is level-triggered: it reports again what the actor has not yet had a turn to read.
         ref = self._ref
         box = ref.box
-        if box is None:
-            ref.signal(self._message)
+        if box is None:  # This is `ref.signal`, without the call.
+            system = ref.system
+            if system.asleep:
+                system.wake()
+            ref.box = [(self._message, None, system.now, None)]
+            system.run_queue.append(ref)
         elif not ref.capacity:
             self.stop()  # nobody is left to read, so the loop would spin
-        elif not any(envelope[0] is self._message for envelope in box):
+        else:
+            for envelope in box:
+                if envelope[0] is self._message:
+                    return
             ref.signal(self._message)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import struct
+from collections.abc import Sequence
 from typing import Protocol
 
 from broker.mqtt import control, packets
@@ -73,6 +74,16 @@ class Decoder:
     @property
     def buffered(self) -> int:
         return len(self._partial or b"")
+
+    def only_pubacks(self, data: bytes) -> Sequence[int] | None:
+        """Take `data` and return its identifiers, if it is nothing but plain PUBACKs: most of what a
+        subscriber sends. Otherwise it must be fed."""
+        if self._partial is not None:
+            return None
+        if len(data) == 4:
+            return (data[2] << 8 | data[3],) if data[0] == 0x40 and data[1] == 2 else None
+        run = _PLAIN_PUBACKS(data)
+        return struct.unpack(f">{len(data) >> 1}H", data)[1::2] if run and run.end() == len(data) else None
 
     def feed(self, data: bytes, now: float) -> Decoded:
         """`now` is on the wall clock, and dates the messages that expire."""

@@ -10,7 +10,7 @@ from typing import Any
 from broker.limits.limiter import Acquire, Paused, Resume
 from broker.mqtt.decoder import Decoded, Decoder
 from broker.mqtt.encoder import Encoder
-from broker.mqtt.packets import MQTT_311, Connect, Disconnect, Ordered
+from broker.mqtt.packets import MQTT_311, Disconnect, Ordered
 from broker.mqtt.reasons import ProtocolError, Reason, violation
 from broker.net.inbound import Inbound, Refused
 from broker.net.outbound import Outbound
@@ -96,41 +96,41 @@ class Connection(Actor):
     @handles(Readable)
     def _readable(self, _: Readable) -> None:
         inbound, most = self._in, READ_AHEAD
-        if inbound is not None and inbound.intake.packets:
-            most = inbound.intake.appetite(self._decoder.buffered)
-        if most <= 0 or self._exhausted or self._opening or (inbound and inbound.out.is_backed_up()):
-            self._stop_reading()
-            return
+        if inbound is None or inbound.packets or inbound.out.strained or self._exhausted:
+            most = self._appetite()
+            if most <= 0:
+                self._transport.reader.stop()
+                self._arm()
+                return
         data = self._transport.read(most)
         if data:
             self._site.counters.bytes_received += len(data)
-            decoded = self._decoder.feed(data, time.time())
-            if inbound is not None:
-                self._vigil.heard = self.system.now
-                self._receive(inbound, decoded)
-            elif decoded.connect is not None:
-                self._connect(decoded.connect, decoded)
-            elif decoded.error is not None:
-                self._end(decoded.error)
+            if inbound is None:
+                self._greet(self._decoder.feed(data, time.time()))
+                return
+            now = self._vigil.heard = self.system.now
+            if data[0] == 0x40 and (packet_ids := self._decoder.only_pubacks(data)):
+                inbound.receive_pubacks(packet_ids, now)
+            elif (error := inbound.receive(self._decoder.feed(data, time.time()), now)) is not None:
+                self._exhaust(error)
         elif data is not None:
             self._exhaust(None)
 
-    def _receive(self, inbound: Inbound, decoded: Decoded) -> None:
-        inbound.receive(decoded, self.system.now)
-        if decoded.error is not None:
-            self._exhaust(decoded.error)
+    def _appetite(self) -> int:
+        """How many bytes may be read now."""
+        if self._in is None:
+            return 0 if self._opening else READ_AHEAD
+        return (
+            0 if self._exhausted or self._in.out.is_backed_up() else self._in.appetite(self._decoder.buffered)
+        )
 
     @handles(Writable)
     def _writable(self, _: Writable) -> None:
         self._transport.flush(self.system.now)
 
-    def _stop_reading(self) -> None:
-        self._transport.reader.stop()
-        self._arm()
-
     def _exhaust(self, error: ProtocolError | None) -> None:
         self._exhausted, self._error = True, error
-        if self._in is None or not (self._in.intake.packets or self._in.busy):
+        if self._in is None or not (self._in.packets or self._in.busy):
             self._end(error)
         else:
             self._transport.reader.stop()
@@ -148,8 +148,12 @@ class Connection(Actor):
 
     # --- From CONNECT to CONNACK
 
-    def _connect(self, connect: Connect, early: Decoded) -> None:
-        zone = self._site.settings.zone
+    def _greet(self, early: Decoded) -> None:
+        connect, zone = early.connect, self._site.settings.zone
+        if connect is None:
+            if early.error is not None:
+                self._end(early.error)
+            return
         try:
             terms = negotiate(connect, zone)
         except ProtocolError as error:
@@ -182,7 +186,8 @@ class Connection(Actor):
         self._vigil.keep_alive(terms.keep_alive, self.system.now)
         self._arm()
         self._in = Inbound(self.ref, out, self._site.settings.zone.max_awaiting_rel)
-        self._receive(self._in, opening.early)
+        if (error := self._in.receive(opening.early, self.system.now)) is not None:
+            self._exhaust(error)
 
     # --- Answers
 
@@ -259,7 +264,7 @@ class Connection(Actor):
         inbound, transport, now = self._in, self._transport, self.system.now
         if inbound is None or self.ref.leaving:
             return
-        if inbound.intake.packets and not inbound.busy and (disconnect := inbound.advance(now)) is not None:
+        if inbound.packets and not inbound.busy and (disconnect := inbound.advance(now)) is not None:
             self._end(disconnect)
             return
         inbound.out.flush(now)
@@ -270,9 +275,9 @@ class Connection(Actor):
         if transport.reader.active:
             return
         if self._exhausted:
-            if not inbound.intake.packets and not inbound.busy:
+            if not inbound.packets and not inbound.busy:
                 self._end(self._error)
-        elif inbound.intake.appetite(self._decoder.buffered) > 0 and not inbound.out.is_backed_up():
+        elif self._appetite() > 0:
             self._vigil.heard = now  # Time spent not reading is not the client's silence.
             transport.reader.start()
 

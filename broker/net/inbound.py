@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import takewhile
 from typing import Any
 
@@ -25,33 +26,30 @@ class Refused(ProtocolError):
     """The client did nothing malformed, but the only way to tell it no is to close."""
 
 
-class Inbound:
+class Inbound(Intake):
     """One request is open at a time, to limiter or router. An error that is returned ends the connection."""
 
-    __slots__ = ("_most_awaiting", "_owner", "at_router", "blocked", "busy", "intake", "out", "permit")
+    __slots__ = ("_most_awaiting", "_owner", "at_router", "blocked", "busy", "out", "permit")
 
     def __init__(self, owner: Ref, out: Outbound, most_awaiting: int) -> None:
+        super().__init__()
         self._most_awaiting = most_awaiting
         self._owner = owner
         self.out = out
-        self.intake = Intake()
         self.permit: Permit | None = None
         self.busy = self.blocked = False
         self.at_router = 0
         self.follow(out.site)
 
     def follow(self, site: Site) -> None:
-        """Take up these settings. Whoever is blocked tries again, under them."""
-        self.out.site = site
-        self.out.session.queue.rezone(site.settings.zone)
-        self.out.unblock_publishers()
+        self.out.follow(site)
         if self.permit is not None:
             self.permit.change(site.limits)
         elif site.limits is not None:
             self.permit = Permit(self._owner, site.limiters, self.out.session.queue.client_id, site.limits)
 
-    def receive(self, decoded: Decoded, now: float) -> None:
-        """Serve the acks and pings, and line up the rest."""
+    def receive(self, decoded: Decoded, now: float) -> ProtocolError | None:
+        """Serve the acks and pings, and line up the rest. An error that is returned comes after those."""
         out, size = self.out, decoded.size
         out.site.counters.messages_received += decoded.publishes
         if decoded.acked or decoded.acks or decoded.pings:
@@ -63,22 +61,28 @@ class Inbound:
                 out.chunks.append(PINGRESP * decoded.pings)
             size = sum([packet.size for packet in decoded.ordered]) if decoded.ordered else 0
         served = decoded.size - size
-        for packet in self.intake.add(decoded, size) if decoded.ordered else ():
+        for packet in self.line_up(decoded, size) if decoded.ordered else ():
             out.answer(packet)
             served += packet.size
         if served and self.permit is not None and self.permit.owes(served, now):
-            self.intake.add_toll(served)
+            self.add_toll(served)
+        return decoded.error
+
+    def receive_pubacks(self, packet_ids: Sequence[int], now: float) -> None:
+        self.out.session.acknowledged(packet_ids)
+        if self.permit is not None and self.permit.owes(4 * len(packet_ids), now):
+            self.add_toll(4 * len(packet_ids))
 
     def advance(self, now: float) -> Disconnect | None:
         """Go on until something must be waited for. Return the DISCONNECT, if its turn has come."""
-        intake, out = self.intake, self.out
+        out = self.out
         site = out.site
-        while intake.packets and not self.busy and not out.is_backed_up():
-            batch = intake.batch(site.settings.active_n)
+        while self.packets and not self.busy and not (out.strained and out.is_backed_up()):
+            batch = self.batch(site.settings.active_n)
             first = batch[0]
             if first.__class__ is Disconnect:
                 return first
-            if self.permit is not None and not intake.cleared:
+            if self.permit is not None and not self.cleared:
                 batch = self._permitted(self.permit, batch, now)
                 if not batch:
                     break
@@ -89,7 +93,7 @@ class Inbound:
                 self.busy, self.at_router = True, len(batch)
                 site.router.send(Publish(self._owner, batch, session.queue, session.awaiting))
                 break
-            intake.done(1)
+            self.done(1)
             if isinstance(first, packets.Subscribe | packets.Unsubscribe):
                 self.busy = True
                 site.router.send(Subscribe(self._owner, session.queue, first))
@@ -106,7 +110,7 @@ class Inbound:
             patient = first.qos > 0  # MQTT 3 has no way to refuse these.
             batch = list(takewhile(lambda message: (message.qos > 0) == patient, batch))
         if permit.request([packet.size for packet in batch], counted, patient, now):
-            self.intake.cleared = len(batch)
+            self.cleared = len(batch)
             return batch
         self.busy = True
         return []
@@ -117,25 +121,25 @@ class Inbound:
         assert self.permit is not None
         self.permit.resumed(answer, now)
         self.busy = False
-        self.intake.cleared = answer.admitted
+        self.cleared = answer.admitted
         if not answer.refused:
             return None
         out, cause = self.out, f"over {answer.rule}"
-        refused: list[Any] = self.intake.packets[: answer.refused]
+        refused = self.packets[: answer.refused]
         action = out.site.settings.zone.limit_action
         if action == "disconnect":
             return Refused(Reason.MESSAGE_RATE_TOO_HIGH, f"it is {cause}")
         if action == "reject" and (out.encoder.v5 or not refused[0].qos):  # The setting may have changed.
             out.refuse(refused, cause)
             out.session.queue.drop(Drop.RATE_LIMITED, sum(not message.qos for message in refused))
-            self.intake.done(len(refused))
+            self.done(len(refused))
         return None
 
     def routed(self, answer: Routed) -> ProtocolError | None:
         out, messages, taken = self.out, answer.request.messages, answer.taken
         self.busy = self.blocked = answer.blocked
         self.at_router = 0
-        self.intake.done(taken)
+        self.done(taken)
         awaiting = out.session.awaiting
         if awaiting and out.encoder.v5 and (excess := len(awaiting) - self._most_awaiting) > 0:
             out.accept(messages[: max(0, taken - excess)], answer.must_sync)
@@ -151,7 +155,7 @@ class Inbound:
                 "refused", "refused %d message(s) of client %s: %s", answer.refused, who, answer.cause
             )
             out.refuse(messages[taken : taken + answer.refused], answer.cause)
-            self.intake.done(answer.refused)
+            self.done(answer.refused)
         return None
 
     def subscribed(self, answer: Subscribed) -> None:
@@ -166,7 +170,7 @@ class Inbound:
 
     def abandon(self, more: list[packets.Ordered]) -> Disconnect | None:
         """Count what is dropped, with `more` that was never lined up. Return the DISCONNECT among it."""
-        left = [*self.intake.packets[self.at_router :], *more]
+        left = [*self.packets[self.at_router :], *more]
         self.out.session.queue.drop(Drop.HELD_AT_CLOSE, sum(isinstance(packet, Message) for packet in left))
         if self.permit is not None:
             self.permit.release()
@@ -179,9 +183,9 @@ class Inbound:
             "state": "throttled" if rule else "blocked" if self.blocked else "connected",
             "queue": session.queue.count(),
             "inflight": len(session.inflight),
-            "held": len(self.intake.packets),
+            "held": len(self.packets),
             "dropped": session.queue.dropped,
-            "memory": self.intake.size + session.queue.memory() + session.inflight_bytes(),
+            "memory": self.size + session.queue.memory() + session.inflight_bytes(),
             "rule": rule,
             "throttled": permit.time_paused(now) if permit is not None else 0.0,
         }

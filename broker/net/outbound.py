@@ -28,13 +28,15 @@ class Outbound:
         "_changes",
         "_fetching",
         "_owner",
+        "_receive_maximum",
         "_transport",
+        "_window",
         "chunks",
         "encoder",
         "gate",
-        "receive_maximum",
         "session",
         "site",
+        "strained",
     )
 
     def __init__(
@@ -53,9 +55,18 @@ class Outbound:
         self.site = site
         self.encoder = encoder
         self.session = session
-        self.receive_maximum = receive_maximum
+        self._receive_maximum = self._window = receive_maximum
         self.chunks: list[bytes] = []
         self.gate: Gate | None = None
+        self.strained = False
+        """False while nothing has had to wait, for the store or the socket: then `is_backed_up` is too."""
+
+    def follow(self, site: Site) -> None:
+        """Take up these settings. Whoever is blocked tries again, under them."""
+        self.site = site
+        self._window = min(self._receive_maximum, site.settings.zone.max_inflight)
+        self.session.queue.rezone(site.settings.zone)
+        self.unblock_publishers()
 
     def attach(self) -> None:
         """Become the reader of the session's queue."""
@@ -90,7 +101,7 @@ class Outbound:
     def hold(self, chunks: list[bytes], bars: Bars = Bars.NEVER, publishes: Sequence[Message] = ()) -> None:
         """Send these once everything so far is on disk."""
         if self.gate is None:
-            self.gate = Gate()
+            self.gate, self.strained = Gate(), True
         self.gate.hold(chunks, bars, publishes)
 
     def commit(self, packet: bytes, bars: Bars = Bars.NEVER) -> None:
@@ -151,49 +162,45 @@ class Outbound:
         assert isinstance(queue, PagedQueue)
         self._fetching = False
         queue.page_in(page.position, page.messages)
+        queue.idle = False
 
     # --- The end of a turn
 
     def flush(self, now: float) -> None:
         session, transport, chunks = self.session, self._transport, self.chunks
-        queue, gate = session.queue, self.gate
-        large = False
-        if queue.holder is self._owner:
-            window = self.site.settings.zone.max_inflight
-            if self.receive_maximum < window:
-                window = self.receive_maximum
-            if (
-                (queue.items is not None or session.unsent is not None)
-                and transport.unsent is None
-                and not (gate is not None and gate.bars_deliveries)
-            ):
-                large = self._deliver(window)
-            queue.idle = queue.items is None
-            queue.room = window - len(session.inflight) if transport.unsent is None else 0
-            if queue.replaying and wants_retained(queue):
-                queue.replaying = False
-                self.site.router.send(MoreRetained(queue))
+        queue, large = session.queue, False
+        if not queue.idle and queue.holder is self._owner:
+            large = self._deliver()
         if queue.number or self.gate is not None:
             self._tell_store()
         if chunks:
             self.site.counters.bytes_sent += transport.write(chunks, now, large)
             chunks.clear()
+        if transport.unsent is not None:
+            queue.room, self.strained = 0, True
+        elif queue.holder is self._owner:
+            queue.room = self._window - len(session.inflight)
 
-    def _deliver(self, window: int) -> bool:
-        """Return whether a large payload may be among what was encoded."""
+    def _deliver(self) -> bool:
+        """Take from the queue. Return whether a large payload may be among what was encoded."""
         session, chunks = self.session, self.chunks
         queue, start = session.queue, len(chunks)
-        cursor, size, resending = queue.cursor, queue.size, session.unsent is not None
-        self.site.counters.messages_sent += session.send(self.encoder, window, time.time(), chunks)
+        size, resending = queue.size, session.unsent is not None
+        if self._transport.unsent is None and not (self.gate is not None and self.gate.bars_deliveries):
+            self.site.counters.messages_sent += session.send(self.encoder, self._window, time.time(), chunks)
         if session.sent_qos2:
             session.sent_qos2 = False
             self.hold(chunks[start:], Bars.ALWAYS)
             del chunks[start:]
-        if queue.cursor != cursor:
-            if queue.waiters:
-                self.unblock_publishers()
-            if queue.items and (session.room(window) > 0 or not queue.items[0].qos):
-                self._owner.send(DELIVER)  # Others get a turn before the next batch.
+        if queue.items is None:
+            queue.idle = session.unsent is None
+        elif queue.size != size and (session.room(self._window) > 0 or not queue.items[0].qos):
+            self._owner.send(DELIVER)  # Others get a turn before the next batch.
+        if queue.waiters and queue.size != size:
+            self.unblock_publishers()
+        if queue.replaying and wants_retained(queue):
+            queue.replaying = False
+            self.site.router.send(MoreRetained(queue))
         return resending or size - queue.size >= LARGE
 
     def _tell_store(self) -> None:

@@ -135,7 +135,7 @@ class Table:
         return route
 
     def sweep(self) -> None:
-        """Forget the routes that were out of date at the last sweep and still are. They pin ended sessions."""
+        """Forget the routes that were out of date at the last sweep and still are: they pin old queues."""
         if self._swept:
             self.routes = {
                 topic: route for topic, route in self.routes.items() if route.version >= self._swept

@@ -24,19 +24,20 @@ class Intake:
     __slots__ = ("cleared", "others", "packets", "size")
 
     def __init__(self) -> None:
-        self.packets: list[Ordered | Toll] = []
+        self.packets: list[Any] | tuple[()] = ()
+        """Of `Ordered` and `Toll`. Most of the time there are none, and then no list is kept."""
         self.size = self.cleared = 0
         self.others = 0
         """How many are not PUBLISH."""
 
-    def add(self, decoded: Decoded, size: int) -> list[Ack]:
+    def line_up(self, decoded: Decoded, size: int) -> list[Ack]:
         """`size` is that of its ordered packets. Return the PUBRELs that need not wait their turn."""
         ordered = decoded.ordered
         overtaking: list[Ack] = []
         if len(ordered) > decoded.publishes and Ack in map(type, ordered):
             ordered, overtaking = self._sort_out(ordered)
             size -= sum(packet.size for packet in overtaking)
-        self.packets += ordered
+        self._extend(ordered)
         self.others += len(ordered) - decoded.publishes
         self.size += size
         return overtaking
@@ -56,13 +57,19 @@ class Intake:
         return ordered, overtaking
 
     def add_toll(self, size: int) -> None:
-        self.packets.append(Toll(size))
+        self._extend([Toll(size)])
         self.others += 1
         self.size += size
 
+    def _extend(self, packets: list[Any]) -> None:
+        if isinstance(self.packets, list):
+            self.packets += packets
+        elif packets:
+            self.packets = packets
+
     def batch(self, most: int) -> list[Any]:
         """The next PUBLISH packets, or else the one other packet that is next."""
-        batch = self.packets[: self.cleared or most]
+        batch: list[Any] = self.packets[: self.cleared or most]  # type: ignore[assignment]
         if self.others:
             del batch[next((at or 1 for at, p in enumerate(batch) if p.__class__ is not Message), most) :]
         return batch
@@ -71,9 +78,10 @@ class Intake:
         """The first `count` packets of a batch have had their effect."""
         packets = self.packets
         if count == len(packets):
-            packets.clear()
+            self.packets = ()
             self.size = self.others = self.cleared = 0
         elif count:
+            assert isinstance(packets, list)
             self.others -= packets[0].__class__ is not Message
             self.size -= sum([packet.size for packet in packets[:count]])
             self.cleared = max(0, self.cleared - count)
@@ -86,4 +94,5 @@ class Intake:
         """
         if not self.packets:
             return READ_AHEAD
-        return READ_AHEAD - (self.size - self.packets[0].size + partial)
+        first: Ordered | Toll = self.packets[0]
+        return READ_AHEAD - (self.size - first.size + partial)

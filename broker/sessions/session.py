@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Iterable
 
 from broker.mqtt.encoder import Encoder, ack, publish_head
 from broker.mqtt.packets import PUBCOMP, PUBREC, PUBREL, Ack, Message
@@ -64,7 +65,7 @@ class Session:
                 return resent
         queue, inflight, positions = self.queue, self.inflight, self.positions
         room = window - len(inflight)
-        plain_below, v5 = min(encoder.plain_below, LARGE), encoder.v5
+        plain_below, v5 = LARGE if encoder.plain_below else 0, encoder.v5
         packet_id, count, size, dropped = self.last_id, 0, 0, 0
         # Written flat: this loop is most of the cost of a fan-out.
         for message in queue.items or ():
@@ -146,7 +147,7 @@ class Session:
 
     # --- Acknowledgements
 
-    def acknowledged(self, packet_ids: list[int]) -> None:
+    def acknowledged(self, packet_ids: Iterable[int]) -> None:
         """PUBACKs. One for an unknown identifier, or for a QoS 2 message, is ignored."""
         inflight = self.inflight
         plain = self.positions is None and self.unsent is None
