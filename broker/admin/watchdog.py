@@ -12,6 +12,8 @@ from broker.telemetry import QuietLog
 from supervisors import Ref, System
 
 PERIOD = 0.25
+SEARCH_PERIOD = 1.0
+"""For long mailboxes: on a busy node every connection may be in the run queue."""
 LONG_MAILBOX = 5000
 OLD_MAIL = 2.0
 LONG_TURN = 0.25
@@ -28,6 +30,7 @@ class Watchdog:
         self._log = QuietLog("broker.watchdog", lines=2)
         self._lags: deque[float] = deque([0.0], maxlen=_RECENT)
         self._due = monotonic() + PERIOD
+        self._next_search = 0.0
         self._ended = threading.Event()
 
     @property
@@ -62,7 +65,10 @@ class Watchdog:
                 took * 1000,
                 name,
             )
-        behind = [ref for ref in suspects if ref.box and _is_behind(ref, now - lag)]
+        behind = []
+        if now >= self._next_search:
+            self._next_search = now + SEARCH_PERIOD
+            behind = [ref for ref in suspects if ref.box and len(ref.box) > 1 and _is_behind(ref, now - lag)]
         if behind:
             worst = max(behind, key=lambda ref: len(ref.box or ()))
             figures = worst.figures()
@@ -99,7 +105,5 @@ class Watchdog:
 
 
 def _is_behind(ref: Ref, now: float) -> bool:
-    box = ref.box or ()
-    return len(box) >= min(LONG_MAILBOX, ref.capacity // 2) > 0 or (
-        len(box) > 1 and now - box[0][2] > OLD_MAIL
-    )
+    box = ref.box or []
+    return len(box) >= min(LONG_MAILBOX, ref.capacity // 2) or now - box[0][2] > OLD_MAIL

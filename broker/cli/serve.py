@@ -25,8 +25,9 @@ from broker.store import StoreError
 from broker.version import __version__
 from supervisors import Ref, System
 
-# Messages die by reference counting. The collector is for rare cycles, and each full pass stops the loop.
-_GC_THRESHOLDS = (20_000, 20, 100)
+# Messages die by reference counting, and the collector is for rare cycles. A pass stops the loop for as
+# long as its generation is large, so the middle one is kept small and the full one rare.
+_GC_THRESHOLDS = (20_000, 1, 100)
 _STOP_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 
 log = logging.getLogger("broker.node")
@@ -40,7 +41,7 @@ def serve(
     with logging_to(log_file, settings.log_level, settings.log_formatter):
         for warning in settings.warnings:
             log.warning("%s", warning)
-        _raise_open_file_limit()
+        open_files = _raise_open_file_limit()
         signals: list[int] = []
         for number in _STOP_SIGNALS:
             signal.signal(number, lambda number, _: signals.append(number))
@@ -56,7 +57,7 @@ def serve(
             _stop(root, signals[0])
         else:
             on_ready(_addresses(root, settings, data_dir))
-            log.info("%s is ready", settings.node_name)
+            log.info("%s is ready, and may open %d files and connections", settings.node_name, open_files)
         root.actor_stopped.wait()
         for number, handler in zip(_STOP_SIGNALS, handlers, strict=True):
             handler.cancel()
@@ -71,7 +72,7 @@ def _stop(root: Ref, number: int) -> None:
     root.stop(block=False)
 
 
-def _raise_open_file_limit() -> None:
+def _raise_open_file_limit() -> int:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     # macOS calls its hard limit infinite, and refuses that as a soft one.
     for wanted in (hard,) if hard != resource.RLIM_INFINITY else (2**20, 10_240):
@@ -79,7 +80,7 @@ def _raise_open_file_limit() -> None:
             with contextlib.suppress(ValueError, OSError):
                 resource.setrlimit(resource.RLIMIT_NOFILE, (wanted, hard))
                 soft = wanted
-    log.info("up to %d files and connections may be open", soft)
+    return soft
 
 
 def _addresses(root: Ref, settings: Settings, data_dir: Path) -> dict[str, Any]:

@@ -21,7 +21,7 @@ ANY_PORTS = ("--set=listener.tcp.external=127.0.0.1:0", "--set=api.listener=127.
 
 def the_one_error(done):
     assert (done.returncode, done.stdout) == (1, "")
-    [line] = [line for line in done.stderr.splitlines() if "[info]" not in line]
+    [line] = done.stderr.splitlines()
     return line
 
 

@@ -148,6 +148,16 @@ def test_the_tree_the_pause_and_the_interval(tuned_node):
     drive(tuned_node, scenario, size=(140, 60))
 
 
+def test_a_tiny_terminal_breaks_no_view(tuned_node):
+    async def scenario(screen):
+        await screen.pilot.resize_terminal(12, 4)
+        await screen.press("end", "t", "pagedown", "home", "enter", "v", "escape", "question_mark", "escape")
+        await screen.pilot.resize_terminal(80, 24)
+        await screen.shows("├ router")
+
+    drive(tuned_node, scenario)
+
+
 def test_brackets_and_escape_sequences_in_an_id_do_nothing(tuned_node):
     tuned_node.connect("[/b][red]\x1b[2J")
 
