@@ -33,10 +33,10 @@ def test_a_client_past_max_connections_is_told_so_and_closed(tuned_node, version
 
 
 def test_a_freed_place_is_usable_at_once(tuned_node):
-    for turn in range(50):
+    for ending in ["disconnect", "drop", "close", "reset"] * 5:
         client = tuned_node.connect(listener="one")
         assert tuned_node.dial(listener="one").connect().reason == 0x97
-        client.disconnect() if turn % 2 else client.drop()
+        getattr(client, ending)()
 
 
 def test_connections_past_max_conn_rate_wait_and_all_get_in(tuned_node):

@@ -22,14 +22,14 @@ class Stream:
     """Numbered QoS 1 messages from one client to another, with a batch always on its way."""
 
     def __init__(self, node, listener):
-        self.topic, self.received = unique(), 0
+        self.topic, self.rounds = unique(), 0
         self.subscriber = node.connect().subscribe(f"{self.topic}/#", 1)
         self.publisher = node.connect(listener=listener)
 
     def run(self, stop):
         self._send(0)
         while not stop.is_set():
-            self._send(self.received + BATCH)
+            self._send((self.rounds + 1) * BATCH)
             self._check()
         self._check()
         assert self.subscriber.drain() == []
@@ -40,9 +40,28 @@ class Stream:
         self.publisher.send(*(self.publisher.encode(self.topic, each, 1) for each in numbers(BATCH, start)))
 
     def _check(self):
-        assert self.subscriber.payloads(BATCH) == numbers(BATCH, self.received)
+        assert self.subscriber.payloads(BATCH) == numbers(BATCH, self.rounds * BATCH)
         assert {answer.reason for answer in self.publisher.settle(BATCH, 1)} == {0}
-        self.received += BATCH
+        self.rounds += 1
+
+
+class Visits:
+    """A client that keeps taking its session over and subscribing, so that requests are under way too."""
+
+    def __init__(self, node):
+        self.node, self.rounds = node, 0
+
+    def run(self, stop):
+        client = self.node.connect(durable=True)
+        while not stop.is_set():
+            old, topic = client, unique()
+            client = self.node.connect(old.client_id, durable=True)
+            assert (client.connack.session_present, old.wait_closed()) == (True, 0x8E)
+            old.close()
+            client.subscribe(topic, 2).publish_all(topic, numbers(2), 2)
+            assert client.payloads(2) == numbers(2)
+            assert client.unsubscribe(topic) == [0]
+            self.rounds += 1
 
 
 @contextlib.contextmanager
@@ -51,11 +70,9 @@ def flowing(streams):
     stop = threading.Event()
 
     def wait_for_progress():
-        goals = [stream.received + 2 * BATCH for stream in streams]
+        goals = [stream.rounds + 2 for stream in streams]
         for stream, goal, run in zip(streams, goals, runs, strict=True):
-            wait_until(
-                lambda s=stream, g=goal, r=run: s.received >= g or (r.done() and r.result()), "traffic"
-            )
+            wait_until(lambda s=stream, g=goal, r=run: s.rounds >= g or (r.done() and r.result()), "traffic")
 
     with ThreadPoolExecutor(len(streams)) as pool:
         runs = [pool.submit(stream.run, stop) for stream in streams]
@@ -80,7 +97,7 @@ def limiter_of(node, client):
 
 @pytest.mark.parametrize("victim", ["router", "registry", "a limiter"])
 def test_a_kill_under_traffic_drops_no_client_and_loses_doubles_and_reorders_nothing(tuned_node, victim):
-    streams = [Stream(tuned_node, "limited"), Stream(tuned_node, "external")]
+    streams = [Stream(tuned_node, "limited"), Stream(tuned_node, "external"), Visits(tuned_node)]
     with flowing(streams) as wait_for_progress:
         wait_for_progress()
         name = limiter_of(tuned_node, streams[0].publisher) if victim == "a limiter" else victim
