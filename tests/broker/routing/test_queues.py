@@ -1,0 +1,121 @@
+"""Queues, their bounds and the node's budget, driven through the dispatcher."""
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from broker.config import load_settings
+from broker.mqtt.packets import Message, Options
+from broker.routing import queue as queue_module
+from broker.routing.dispatcher import Dispatcher
+from broker.routing.queue import PagedQueue, Queue
+from broker.telemetry import Counters
+
+
+def rig(*overrides):
+    settings, counters = load_settings(overrides=overrides), Counters()
+    dispatcher = Dispatcher(settings, counters, stores=False)
+
+    def subscriber(name, text):
+        queue = Queue(name, settings.default_zone, counters)
+        dispatcher.subscribe(queue, [(text, Options(1))], 0.0)
+        return queue
+
+    return dispatcher, subscriber, counters
+
+
+def numbered(topic, numbers, size=100):
+    return [Message(topic, str(n).encode(), 1, False, size, packet_id=1 + n % 60_000) for n in numbers]
+
+
+def held(queue):
+    return [int(message.payload) for message in queue.items or ()]
+
+
+@pytest.mark.parametrize(
+    ("policy", "taken", "kept", "dropped"),
+    [
+        ("drop_oldest", 8, [5, 6, 7], 5),
+        ("drop_newest", 8, [0, 1, 2], 5),
+        ("end_session", 8, [0, 1, 2], 5),
+        ("reject", 3, [0, 1, 2], 0),
+        ("block", 3, [0, 1, 2], 0),
+    ],
+)
+@pytest.mark.parametrize("bound", ["max_mqueue_len=3", "max_mqueue_bytes=300"])
+def test_a_full_queue_follows_its_policy(bound, policy, taken, kept, dropped):
+    dispatcher, subscriber, counters = rig(
+        f"zone.external.{bound}", f"zone.external.mqueue_overflow={policy}"
+    )
+    queue = subscriber("s", "t")
+    assert dispatcher.publish(numbered("t", range(8)), None, None, 0.0)[0] == taken
+    assert (held(queue), queue.dropped, counters.dropped["queue_full"]) == (kept, dropped, dropped)
+    assert dispatcher.delivery.overflowed == [queue] * (policy == "end_session")
+
+
+def test_the_budget_sheds_the_largest_queue_and_spares_a_small_one():
+    dispatcher, subscriber, counters = rig("node.mqueue_budget=1MB")
+    large, small = subscriber("large", "flood"), subscriber("small", "quiet")
+    dispatcher.publish(numbered("quiet", range(50)), None, None, 0.0)
+    for start in range(0, 20_000, 100):
+        dispatcher.publish(numbered("flood", range(start, start + 100)), None, None, 0.0)
+        assert 300 * (large.count() + small.count()) <= 2**20
+    assert held(small) == list(range(50))
+    assert held(large) == list(range(large.dropped, 20_000))
+    assert counters.dropped["queue_budget"] == large.dropped > 0
+
+
+def test_a_payload_that_many_queues_share_counts_once_against_the_budget():
+    dispatcher, subscriber, _ = rig("node.mqueue_budget=10MB")
+    queues = [subscriber(f"s{n}", "t") for n in range(100)]
+    dispatcher.publish(numbered("t", range(100, 104), size=1 << 20), None, None, 0.0)
+    assert all(held(queue) == [100, 101, 102, 103] for queue in queues)
+
+
+def test_over_the_budget_a_strict_queue_refuses_and_drops_nothing():
+    dispatcher, subscriber, _ = rig("node.mqueue_budget=100KB", "zone.external.mqueue_overflow=reject")
+    queue = subscriber("s", "t")
+    taken = sum(dispatcher.publish(numbered("t", [n]), None, None, 0.0)[0] for n in range(1000))
+    assert 300 < taken < 400
+    assert (held(queue), queue.dropped) == (list(range(taken)), 0)
+
+
+def test_a_wide_batch_is_cut_short_so_that_others_get_their_turn():
+    dispatcher, subscriber, _ = rig()
+    queues = [subscriber(f"s{n}", "t") for n in range(1000)]
+    taken, refusal = dispatcher.publish(numbered("t", range(100)), None, None, 0.0)
+    assert 0 < taken < 100 and refusal is None
+    assert held(queues[0]) == list(range(taken))
+
+
+@given(
+    st.lists(
+        st.tuples(st.sampled_from(["put", "take", "ask", "page", "out"]), st.integers(1, 9)), max_size=80
+    )
+)
+def test_a_paged_queue_is_a_plain_one_whenever_its_pages_arrive(events):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(queue_module, "HEAD_COUNT", 4)
+        zone = load_settings(overrides=["zone.external.max_mqueue_len=20"]).default_zone
+        queue, disk, cursor, asked = PagedQueue("s", zone, Counters(), 1), [], 0, None
+        queue.holder = object()
+        for event, count in events:
+            if event == "put":
+                run = numbered("t", range(len(disk), len(disk) + count), size=10 + count)
+                disk += run
+                if not queue.put(run, sum(message.size for message in run)):
+                    queue.force(run)
+                    queue.trim()
+                cursor = max(cursor, len(disk) - 20)
+            elif event == "take" and queue.items:
+                queue.taken(1, queue.items[0].size)
+                cursor += 1
+            elif event == "ask":
+                asked = queue.next_page()
+            elif event == "page" and asked:
+                queue.page_in(asked[0], disk[asked[0] : asked[0] + asked[1]])
+            elif event == "out":
+                queue.page_out()
+            assert (queue.cursor, queue.count()) == (cursor, len(disk) - cursor)
+            assert queue.size == sum(message.size for message in disk[cursor:])
+            assert held(queue) == list(range(cursor, cursor + len(held(queue))))
