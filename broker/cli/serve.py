@@ -45,13 +45,15 @@ def serve(
         signals: list[int] = []
         for number in _STOP_SIGNALS:
             signal.signal(number, lambda number, _: signals.append(number))
+        gc.collect()
+        gc.disable()  # It would take over half the time of loading a large store, and find nothing.
         try:
             root = System.of_this_thread().spawn(tree(settings, data_dir))
         except (ListenError, StoreError) as error:
             raise Failure(str(error)) from None
-        gc.collect()
         gc.freeze()
         gc.set_threshold(*_GC_THRESHOLDS)
+        gc.enable()
         handlers = [gevent.signal_handler(number, _stop, root, number) for number in _STOP_SIGNALS]
         if signals:
             _stop(root, signals[0])

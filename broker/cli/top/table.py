@@ -77,7 +77,7 @@ def _padded(text: str, width: int, right: bool) -> str:
 
 def _is_notable(name: str, row: Row) -> bool:
     if name in ("state", "throttled"):
-        return row.get("state") in ("throttled", "restarting")
+        return row.get("state") in ("throttled", "blocked", "restarting")
     threshold = {"mailbox": 100, "queue": 1000, "cpu": 50, "restarts": 1}.get(name)
     return threshold is not None and (row.get(COLUMNS[name].field) or 0) >= threshold
 
