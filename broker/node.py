@@ -5,12 +5,16 @@ from __future__ import annotations
 import itertools
 import math
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 from broker import store
 from broker.admin import admin_spec
 from broker.config import Settings
 from broker.limits.pool import LIMITERS, Limiters
+from broker.local import LOCAL
+from broker.local.reporter import REPORTER, Records, Reporter
+from broker.local.settings import SETTINGS, Current, Keeper
 from broker.net.listener import Listener, Post
 from broker.routing.dispatcher import Dispatcher
 from broker.routing.messages import ROUTER
@@ -22,15 +26,23 @@ from broker.telemetry import Counters
 from supervisors import Child, Strategy, Supervisor
 
 
-def tree(settings: Settings, data_dir: Path) -> Child:
-    """Every branch restarts alone, and is handed its state: only a listener's crash costs connections."""
+def tree(
+    settings: Settings, data_dir: Path, on_settings: Callable[[Settings], None] = lambda _: None
+) -> Child:
+    """Every branch restarts alone, and is handed its state: only a listener's crash costs connections.
+
+    `on_settings` is called with the settings in force, which include what is stored, now and at each change.
+    """
     counters, stores = Counters(), settings.store_mode == "disk"
+    contents = store.load(data_dir) if stores else store.Contents()
+    current = Current.at_start(settings, contents, on_settings)
+    settings = current.settings
     dispatcher = Dispatcher(settings, counters, stores)
     roster = Roster(counters, stores)
     if stores:
-        contents = store.load(data_dir)
         dispatcher.retainer.restore(contents)
         roster.restore(contents, settings, dispatcher, time.time())
+    roster.node_name, roster.events_wanted = settings.node_name, dispatcher.table.audience.events > 0
     serials = itertools.count(1)
     listeners = [
         Child(f"listener:{each.id}", Listener, (Post(each, each.port), counters, serials), shutdown=math.inf)
@@ -44,6 +56,9 @@ def tree(settings: Settings, data_dir: Path) -> Child:
             Child(LIMITERS, Limiters, (counters,), shutdown=math.inf),
             Child(ROUTER, Router, (dispatcher, REGISTRY)),
             Child(REGISTRY, Registry, (roster,)),
+            Child(REPORTER, Reporter, (Records(settings, counters),)),
+            Child(SETTINGS, Keeper, (current,)),
+            Supervisor.spec(LOCAL, Strategy.ONE_FOR_ONE, []),
             admin_spec(settings, data_dir, counters),
             Supervisor.spec("listeners", Strategy.ONE_FOR_ONE, listeners),
         ],

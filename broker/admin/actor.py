@@ -103,6 +103,10 @@ class Admin(GreenletActor):
         if self._watch is not None:
             self._watch.start()
 
+    @handles(Settings)
+    def _configure(self, settings: Settings) -> None:
+        self._facts.settings = settings
+
     @handles(_Check)
     def _check(self, check: _Check) -> None:
         node = self._node

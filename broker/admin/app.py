@@ -19,6 +19,7 @@ from broker.admin.route import JSON, PREFIX, STATUS_OF, ApiError, Call, Param, R
 from broker.admin.routes import ROUTES
 from broker.admin.server import AFTERWARDS, MAX_BODY
 from broker.admin.view import NodeView
+from broker.local import FeedEndedError, NotTakenError
 from broker.telemetry import quoted
 from supervisors import MailboxFullError
 
@@ -95,6 +96,8 @@ def _values(
 
 
 def _from_query(param: Param, text: str | list[str]) -> Any:
+    if param.many:
+        return [param.from_text(each) for each in (text if isinstance(text, list) else [text])]
     if isinstance(text, list):
         raise ApiError("bad_request", f"{param.name} is given more than once")
     return param.from_text(text)
@@ -128,6 +131,8 @@ def _body(request: falcon.Request) -> dict[str, Any]:
 def _answer_error(request: falcon.Request, response: falcon.Response, error: Exception, _: Any) -> None:
     if isinstance(error, ApiError):
         code, message = error.code, str(error)
+    elif isinstance(error, NotTakenError | FeedEndedError):
+        code, message = "unavailable", str(error)
     elif isinstance(error, falcon.HTTPNotFound):
         code, message = "not_found", f"nothing is at {quoted(request.path)}; see {PREFIX}/openapi.json"
     elif isinstance(error, falcon.HTTPMethodNotAllowed):

@@ -77,4 +77,4 @@ def _schema(param: Param) -> dict[str, Any]:
         schema["enum"] = list(param.choices)
     if param.bounds:
         schema["minimum"], schema["maximum"] = param.bounds
-    return schema
+    return array_of(schema) if param.many else schema

@@ -47,6 +47,8 @@ class Param:
     required: bool = False
     choices: Sequence[str] = ()
     bounds: tuple[float, float] | None = None
+    many: bool = False
+    """In the query, it may be repeated, and its value is a list."""
 
     def from_text(self, text: str) -> Any:
         try:

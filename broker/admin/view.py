@@ -45,6 +45,7 @@ class NodeView:
         self.reserve = reserve
         self.sampler = Sampler(self.system, facts.counters)
         self.history = History()
+        self.streams = 0
         self.watchdog = Watchdog(self.system)
 
     def refs(self) -> list[Ref]:

@@ -78,6 +78,16 @@ class Api:
             if response.length:
                 raise http.client.IncompleteRead(b"", response.length)
 
+    def follow(self, path: str, **query: Any) -> Iterator[Any]:
+        """The JSON lines of an answer that goes on for as long as it is read. None is a sign of life."""
+        with self._exchange("GET", path, query, None, PATIENCE) as (url, response):
+            if response.status != 200:
+                _answer(url, response.status, response.read())
+            with contextlib.suppress(http.client.IncompleteRead, ConnectionResetError):
+                while (line := response.readline()).endswith(b"\n"):
+                    yield json.loads(line) if line.strip() else None
+        raise Unreachable(f"the node at {url} ended the stream: it is stopping, or this reader stalled")
+
     @contextlib.contextmanager
     def _exchange(
         self, method: str, path: str, query: Mapping[str, Any] | None, body: Any, patience: float
@@ -90,7 +100,8 @@ class Api:
         }
         connection, base = _connection(url)
         connection.timeout = patience
-        target = f"{base}/api/v1/{path}?{urlencode(given, errors='backslashreplace')}".removesuffix("?")
+        encoded = urlencode(given, doseq=True, errors="backslashreplace")
+        target = f"{base}/api/v1/{path}?{encoded}".removesuffix("?")
         headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         try:
             connection.request(method, target, json.dumps(body) if body else None, headers)

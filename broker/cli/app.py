@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from broker.admin.folder import FolderError
-from broker.cli import actors, backup, config, node, start, top
+from broker.cli import actors, backup, clients, config, messages, node, retained, start, top
 from broker.cli.options import examples
 from broker.cli.output import Failure, complain
 from broker.version import __version__
@@ -23,8 +23,13 @@ app.add_typer(start.commands)
 app.add_typer(node.commands)
 app.add_typer(top.commands)
 app.add_typer(backup.commands)
+app.add_typer(messages.commands)
+app.add_typer(clients.listeners)
 app.add_typer(config.commands, name="config")
 app.add_typer(actors.commands, name="actors")
+app.add_typer(clients.commands, name="clients")
+app.add_typer(clients.subscriptions, name="subscriptions")
+app.add_typer(retained.commands, name="retained")
 
 
 def _print_version(asked: bool) -> None:

@@ -1,13 +1,13 @@
 """`weirmq config`."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from broker.cli.api import Api
+from broker.cli.api import Api, segment
 from broker.cli.options import ConfigFile, DataDir, Json, Overrides, PortOffset, Token, Url, examples
 from broker.cli.output import Column, Failure, complain, print_json, print_table
 from broker.cli.text import plain, word
@@ -15,13 +15,14 @@ from broker.cli.text import plain, word
 if TYPE_CHECKING:
     from broker.config import Settings
 
-commands = typer.Typer(help="Check and show settings.", no_args_is_help=True)
+commands = typer.Typer(help="Check, show and change settings.", no_args_is_help=True)
 
 _COLUMNS = (
     Column("KEY", "key"),
     Column("VALUE", "value", lambda value: "infinity" if value is None else word(value)),
     Column("FROM", "source"),
 )
+_NOTE = Column("NOTE", "note", lambda note: plain(note or ""))
 
 
 def load(file: Path | None, overrides: Sequence[str] | None, port_offset: int) -> "Settings":
@@ -83,4 +84,72 @@ def show(
     if as_json:
         print_json({key: each["value"] for key, each in keys.items()})
     else:
-        print_table(_COLUMNS, [{"key": key, **each} for key, each in keys.items()])
+        rows = [{"key": key, "note": _note(each), **each} for key, each in keys.items()]
+        print_table([*_COLUMNS, _NOTE] if any(row["note"] for row in rows) else _COLUMNS, rows)
+
+
+@commands.command(
+    "set", epilog=examples("config set zone.external.publish_limit=10,1s", "config set log.level debug")
+)
+def set_(
+    words: Annotated[list[str], typer.Argument(metavar="KEY=VALUE...", help="They are set one by one.")],
+    data_dir: DataDir = None,
+    url: Url = None,
+    token: Token = None,
+    as_json: Json = False,
+) -> None:
+    """Change settings of the running node. They outrank the file, and are kept across restarts."""
+    if len(words) == 2 and "=" not in words[0]:
+        words = ["=".join(words)]
+    pairs = [each.partition("=") for each in words]
+    if not all(key.strip() and equals for key, equals, _ in pairs):
+        raise typer.BadParameter("expected KEY=VALUE")
+    api = Api(data_dir, url, token)
+    _tell(
+        (api.request("PUT", f"settings/{segment(key)}", body={"value": text})[0] for key, _, text in pairs),
+        as_json,
+    )
+
+
+@commands.command(epilog=examples("config unset zone.external.publish_limit"))
+def unset(
+    keys: Annotated[list[str], typer.Argument(metavar="KEY...", help="Keys that `config set` has set.")],
+    data_dir: DataDir = None,
+    url: Url = None,
+    token: Token = None,
+    as_json: Json = False,
+) -> None:
+    """Undo `config set`, so that --set, the variables, the file or the default decides again."""
+    api = Api(data_dir, url, token)
+    _tell((api.request("DELETE", f"settings/{segment(key)}")[0] for key in keys), as_json)
+
+
+@commands.command(epilog=examples("config reload"))
+def reload(data_dir: DataDir = None, url: Url = None, token: Token = None, as_json: Json = False) -> None:
+    """Read the node's file again, as SIGHUP does, and show what changed. A bad file changes nothing."""
+    changes = Api(data_dir, url, token).post("reload")
+    _tell(changes, as_json)
+    if not changes and not as_json:
+        print("nothing has changed")
+
+
+def _tell(changes: Iterable[dict[str, Any]], as_json: bool) -> None:
+    told = []
+    for change in changes:
+        told.append(change)
+        complain(*change.get("warnings", ()), label="warning")
+        if not as_json:
+            later = change["applies"] == "to new connections"
+            note = _note(change) or ("applies to new connections" if later else "in force")
+            value = _COLUMNS[1].cell(change)
+            print(f"{plain(change['key'])} = {value} ({plain(change['source'])}); {plain(note)}")
+    if as_json:
+        print_json(told)
+
+
+def _note(setting: dict[str, Any]) -> str:
+    if setting.get("ignored"):
+        return f"the stored value is ignored: {setting['ignored']}"
+    if pending := setting.get("pending"):
+        return f"needs a restart to become {_COLUMNS[1].cell(pending)} ({pending['source']})"
+    return ""

@@ -31,17 +31,24 @@ def logging_to(file: Path | None, level: str, formatter: str) -> Iterator[None]:
         except OSError as error:
             raise Failure(f"cannot write {file}: {error.strerror}") from None
     handler = Writer(_STDERR, file)
-    handler.setFormatter(JsonFormatter() if formatter == "json" else TextFormatter())
     root = logging.getLogger()
     root.addHandler(handler)
-    root.setLevel(level.upper())
-    logging.getLogger("pykka").setLevel(max(root.level, logging.INFO))
+    tune_log(level, formatter)
     logging.captureWarnings(True)
     try:
         yield
     finally:
         root.removeHandler(handler)
         handler.close()
+
+
+def tune_log(level: str, formatter: str) -> None:
+    root = logging.getLogger()
+    root.setLevel(level.upper())
+    logging.getLogger("pykka").setLevel(max(root.level, logging.INFO))
+    for handler in root.handlers:
+        if isinstance(handler, Writer):
+            handler.setFormatter(JsonFormatter() if formatter == "json" else TextFormatter())
 
 
 class TextFormatter(logging.Formatter):

@@ -16,9 +16,10 @@ import gevent
 
 from broker.admin import folder
 from broker.admin.rows import gauges
-from broker.cli.logs import logging_to
+from broker.cli.logs import logging_to, tune_log
 from broker.cli.output import Failure
 from broker.config import Settings
+from broker.local.settings import SETTINGS, Reload
 from broker.net.sockets import ListenError
 from broker.node import tree
 from broker.store import StoreError
@@ -42,31 +43,44 @@ def serve(
         for warning in settings.warnings:
             log.warning("%s", warning)
         open_files = _raise_open_file_limit()
+
+        def follow(in_force: Settings) -> None:
+            nonlocal settings
+            settings = in_force
+            tune_log(settings.log_level, settings.log_formatter)
+
+        signal.signal(signal.SIGHUP, lambda *_: None)  # Until there is a node to read its file again.
         signals: list[int] = []
         for number in _STOP_SIGNALS:
             signal.signal(number, lambda number, _: signals.append(number))
         gc.collect()
         gc.disable()  # It would take over half the time of loading a large store, and find nothing.
         try:
-            root = System.of_this_thread().spawn(tree(settings, data_dir))
+            root = System.of_this_thread().spawn(tree(settings, data_dir, follow))
         except (ListenError, StoreError) as error:
             raise Failure(str(error)) from None
         gc.freeze()
         gc.set_threshold(*_GC_THRESHOLDS)
         gc.enable()
         handlers = [gevent.signal_handler(number, _stop, root, number) for number in _STOP_SIGNALS]
+        handlers.append(gevent.signal_handler(signal.SIGHUP, _reload, root))
         if signals:
             _stop(root, signals[0])
         else:
             on_ready(_addresses(root, settings, data_dir))
             log.info("%s is ready, and may open %d files and connections", settings.node_name, open_files)
         root.actor_stopped.wait()
-        for number, handler in zip(_STOP_SIGNALS, handlers, strict=True):
+        for number, handler in zip((*_STOP_SIGNALS, signal.SIGHUP), handlers, strict=True):
             handler.cancel()
             signal.signal(number, signal.SIG_IGN)
         if root.last_crash is not None:
             raise Failure(f"the node gave up: {root.last_crash.cause}")
         log.info("%s has stopped", settings.node_name)
+
+
+def _reload(root: Ref) -> None:
+    if (keeper := root.system.whereis(SETTINGS)) is not None:
+        keeper.signal(Reload())
 
 
 def _stop(root: Ref, number: int) -> None:

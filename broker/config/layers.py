@@ -46,11 +46,13 @@ class Layers:
     def __init__(self, findings: Findings) -> None:
         self.settings: dict[str, Setting] = {}
         self.refused: set[str] = set()
+        self.entries: list[Entry] = []
         self._findings = findings
 
     def add(self, entries: Iterable[Entry]) -> None:
         """Lay entries over the earlier ones. A bad one is a problem even if a later one replaces it."""
         for entry in entries:
+            self.entries.append(entry)
             self._add(entry)
 
     def _add(self, entry: Entry) -> None:

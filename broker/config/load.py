@@ -1,6 +1,7 @@
 """From a file, variables and overrides to the Settings of a node."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from types import MappingProxyType
 from typing import Any
@@ -9,7 +10,7 @@ from broker.config import keys, sources
 from broker.config.errors import ConfigError
 from broker.config.layers import Layers, Setting
 from broker.config.model import Listener, Settings, Shown, Zone
-from broker.config.sources import Findings
+from broker.config.sources import Entry, Findings, Origin
 from broker.config.values import MAX_U16
 
 
@@ -29,7 +30,19 @@ def load_settings(
         layers.add(sources.from_file(file, findings))
     layers.add(sources.from_environment(environ, findings))
     layers.add(sources.from_overrides(overrides, findings))
-    settings = _Builder(layers, port_offset, findings).build()
+    settings = _Builder(
+        layers, Origin(file, environ, overrides, port_offset, layers.entries), findings
+    ).build()
+    findings.raise_problems()
+    return settings
+
+
+def from_entries(origin: Origin, entries: Sequence[Entry]) -> Settings:
+    """Like `load_settings`, but it reads nothing."""
+    findings = Findings()
+    layers = Layers(findings)
+    layers.add(entries)
+    settings = _Builder(layers, replace(origin, entries=entries), findings).build()
     findings.raise_problems()
     return settings
 
@@ -37,10 +50,11 @@ def load_settings(
 class _Builder:
     """Resolves defaults, inheritance and other names, and checks the keys against one another."""
 
-    def __init__(self, layers: Layers, port_offset: int, findings: Findings) -> None:
+    def __init__(self, layers: Layers, origin: Origin, findings: Findings) -> None:
         self._given = layers.settings
         self._refused = layers.refused
-        self._port_offset = port_offset
+        self._origin = origin
+        self._port_offset = origin.port_offset
         self._findings = findings
         self._shown: dict[str, Shown] = {}
         self._zones: dict[str, Zone] = {}
@@ -60,6 +74,7 @@ class _Builder:
             default_zone=self._zone(keys.DEFAULT_NAME),
             warnings=tuple(self._findings.warnings),
             _shown=self._shown,
+            origin=self._origin,
             **node,
         )
 

@@ -2,7 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
+
+if TYPE_CHECKING:
+    from broker.config.sources import Origin
 
 Plain = str | int | float | bool | None
 
@@ -88,13 +91,18 @@ class Settings:
     store_sync_interval: float
     log_level: str
     log_formatter: str
+    sys_interval: float  # 0: never
+    sys_heartbeat: float  # 0: never
     warnings: tuple[str, ...]
     _shown: Mapping[str, Shown] = field(repr=False, compare=False)
+    origin: "Origin" = field(repr=False, compare=False)
+    pending: Mapping[str, Shown] = field(default_factory=dict, compare=False)  # What a restart would change.
+    ignored: Mapping[str, str] = field(default_factory=dict, compare=False)  # Stored keys that fail, and why.
 
     def effective(self) -> dict[str, Plain]:
         """Every key, in order, with the value in force as a user would write it; None is no limit."""
         return {key: self._shown[key].value for key in sorted(self._shown)}
 
     def source(self, key: str) -> str:
-        """Where a key of `effective()` got its value: "default", FILE:LINE, a variable or "--set"."""
+        """Where a key of `effective()` got its value: "default", FILE:LINE, a variable or a command."""
         return self._shown[key].source

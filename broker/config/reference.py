@@ -6,6 +6,7 @@ from pathlib import Path
 from broker.config import keys
 
 _MARKER = "<!-- Everything below is generated from the key table. -->\n"
+_HEAD = "| Key | Value | Default | Meaning | A change applies |"
 _SECTIONS = {
     "Node": keys.NODE_KEYS,
     "Listeners": keys.LISTENER_KEYS,
@@ -18,7 +19,7 @@ def with_reference(manual: str) -> str:
     """The manual with everything after its marker replaced by the current key table."""
     lines = []
     for title, rows in _SECTIONS.items():
-        lines += ["", f"### {title}", "", "| Key | Value | Default | Meaning |", "|---|---|---|---|"]
+        lines += ["", f"### {title}", "", _HEAD, "|---|---|---|---|---|"]
         lines += [_line(row) for row in rows if not row.inherits]
         if inherited := [f"`{row.target}`" for row in rows if row.inherits]:
             lines += ["", f"A zone may also override these `mqtt.` keys: {', '.join(inherited)}."]
@@ -30,7 +31,7 @@ def _line(row: keys.Key) -> str:
     if row.yields_to:
         meaning += f" `{row.yields_to.replace('*', 'ZONE')}` overrides it."
     key = row.named("ZONE" if row.pattern.startswith("zone.") else "NAME")
-    return f"| `{key}` | {row.grammar.name} | `{row.default}` | {meaning} |"
+    return f"| `{key}` | {row.grammar.name} | `{row.default}` | {meaning} | {row.applies} |"
 
 
 if __name__ == "__main__":

@@ -26,6 +26,17 @@ class Entry:
     place: str
 
 
+@dataclass(frozen=True, slots=True)
+class Origin:
+    """What settings were loaded from, and the entries that this gave, so that both can be used again."""
+
+    file: Path | None
+    environ: Mapping[str, str]
+    overrides: Sequence[str]
+    port_offset: int
+    entries: Sequence[Entry]
+
+
 class Findings:
     """Collects problems, so that one run reports them all, and warnings."""
 

@@ -134,6 +134,13 @@ def _timeout(text: str) -> float:
     return float(seconds)
 
 
+def _interval(text: str) -> float:
+    seconds = float(_seconds(text))
+    if 0 < seconds < 0.1:
+        raise ConfigError("an interval is at least 100ms; write off for none")
+    return seconds
+
+
 def _lifetime(text: str) -> float:
     return math.inf if text.lower() == "infinity" else float(_seconds(text))
 
@@ -234,6 +241,7 @@ BYTE_RATE = limit(Grammar("byte rate", _byte_rate), None)
 CONNECTION_RATE = limit(Grammar("integer from 1", _connection_rate), None)
 FLAG = Grammar("flag", _flag)
 KEEPALIVE = limit(Grammar("seconds or duration", _keepalive), 0)
+INTERVAL = limit(Grammar("duration from 100ms", _interval), 0)
 LIFETIME = Grammar("duration; `infinity`", _lifetime)
 LISTENER_ADDRESS = Grammar("address; `off`", _listener_address)
 MESSAGE_RATE = limit(Grammar("message rate", _message_rate), None)

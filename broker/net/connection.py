@@ -21,6 +21,7 @@ from broker.routing.messages import Deliver, Publish, Room, Routed, Subscribed
 from broker.sessions.handshake import Terms, negotiate, seconds
 from broker.sessions.intake import READ_AHEAD
 from broker.sessions.messages import Close, Evict, Open, Opened
+from broker.sessions.peer import Peer
 from broker.sessions.vigil import Vigil
 from broker.store.messages import Page, Stalled, Synced, Write
 from broker.telemetry import Drop, quoted
@@ -106,15 +107,24 @@ class Connection(Actor):
         if data:
             self._site.counters.bytes_received += len(data)
             if inbound is None:
-                self._greet(self._decoder.feed(data, time.time()))
+                self._greet(self._decode_traced(data))
                 return
             now = self._vigil.heard = self.system.now
-            if data[0] == 0x40 and (packet_ids := self._decoder.only_pubacks(data)):
+            if self._site.probes:
+                if (error := inbound.receive(self._decode_traced(data), now)) is not None:
+                    self._exhaust(error)
+            elif data[0] == 0x40 and (packet_ids := self._decoder.only_pubacks(data)):
                 inbound.receive_pubacks(packet_ids, now)
             elif (error := inbound.receive(self._decoder.feed(data, time.time()), now)) is not None:
                 self._exhaust(error)
         elif data is not None:
             self._exhaust(None)
+
+    def _decode_traced(self, data: bytes) -> Decoded:
+        decoded = self._decoder.feed(data, time.time())
+        for probe in self._site.probes:
+            probe.heard(self._client_id, decoded)
+        return decoded
 
     def _appetite(self) -> int:
         """How many bytes may be read now."""
@@ -163,7 +173,9 @@ class Connection(Actor):
         self._client_id, self._transient = terms.client_id, not terms.expiry
         self._opening = _Opening(terms, Encoder(connect.version, connect.properties), early)
         self._vigil.heard = self.system.now
-        request = Open(self.ref, terms.client_id, connect.clean_start, terms.expiry, connect.will, zone)
+        said = connect.username, connect.version, terms.keep_alive, connect.clean_start
+        peer = Peer(self._address, self._site.door, *said, time.time())
+        request = Open(self.ref, terms.client_id, connect.clean_start, terms.expiry, connect.will, zone, peer)
         self._site.registry.send(request)
 
     @handles(Opened)
@@ -367,6 +379,10 @@ class Connection(Actor):
 
     def _last_word(self, client_id: str, disconnect: Disconnect | None) -> Close:
         notice = Close(self.ref, client_id, with_will=True, accepted=self._in is not None)
+        if isinstance(self._ending, ProtocolError):
+            notice.reason = self._ending.reason
+        elif disconnect is not None:
+            notice.reason = Reason.SUCCESS
         if disconnect is not None and not (disconnect.session_expiry and self._transient):
             notice.with_will = disconnect.reason != Reason.SUCCESS  # [MQTT-3.1.2-8]
             if disconnect.session_expiry is not None:
@@ -377,13 +393,13 @@ class Connection(Actor):
         """Tell the client and the log why the server ends the connection."""
         site, text, reason = self._site, str(error), error.reason
         if self._in is not None:
-            self._transport.write([self._in.out.encoder.disconnect(reason, text)], self.system.now)
+            self._say(self._in.out.encoder.disconnect(reason, text))
         elif reason is Reason.KEEP_ALIVE_TIMEOUT:
             text = f"it sent no CONNECT within {self._vigil.patience:g} s"
         elif self._decoder.version or reason is Reason.UNSUPPORTED_PROTOCOL_VERSION:
             encoder = self._opening.encoder if self._opening else Encoder(self._decoder.version or MQTT_311)
             said = Reason.SERVER_UNAVAILABLE if reason in _ROUTINE else reason
-            self._transport.write([encoder.refusal(said, text)], self.system.now)
+            self._say(encoder.refusal(said, text))
         site.counters.protocol_errors += not isinstance(error, Refused)
         if reason is not Reason.SERVER_SHUTTING_DOWN:
             who = "a client" if self._client_id is None else f"client {quoted(self._client_id)}"
@@ -391,6 +407,11 @@ class Connection(Actor):
             write(
                 reason.name, "closed %s at %s (0x%02X): %s", who, address_text(*self._address), reason, text
             )
+
+    def _say(self, packet: bytes) -> None:
+        for probe in self._site.probes:
+            probe.said(self._client_id, [packet], v5=False)  # What is read of these is alike in both.
+        self._transport.write([packet], self.system.now)
 
     def describe(self) -> dict[str, Any]:
         gauges: dict[str, Any] = {

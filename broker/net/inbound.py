@@ -149,12 +149,12 @@ class Inbound(Intake):
             out.accept(messages if taken == len(messages) else messages[:taken], answer.must_sync)
         if answer.refused:
             if not out.encoder.v5:
-                return Refused(Reason.QUOTA_EXCEEDED, f"its message was refused: {answer.cause}")
+                return Refused(answer.reason, f"its message was refused: {answer.cause}")
             who = quoted(out.session.queue.client_id)
             out.site.log.warning(
                 "refused", "refused %d message(s) of client %s: %s", answer.refused, who, answer.cause
             )
-            out.refuse(messages[taken : taken + answer.refused], answer.cause)
+            out.refuse(messages[taken : taken + answer.refused], answer.cause, answer.reason)
             self.done(answer.refused)
         return None
 

@@ -6,7 +6,7 @@ import errno
 import socket
 from _socket import SocketType
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from broker import config
@@ -17,11 +17,13 @@ from broker.limits.pool import LIMITERS, LISTENER_PREFIX
 from broker.mqtt.reasons import ProtocolError, Reason
 from broker.net.connection import Connection
 from broker.net.farewell import Farewell
+from broker.net.probe import Probe, Trace
 from broker.net.site import Linger, Site, Vacate
 from broker.net.sockets import address_text, listen, tune_for_clients
 from broker.net.transport import LARGE, Transport, has_hung_up
 from broker.routing.messages import ROUTER
 from broker.sessions.messages import REGISTRY
+from broker.sessions.peer import Door
 from broker.store.messages import STORE
 from broker.telemetry import Counters, QuietLog
 from supervisors import Child, Ref, Restart, Supervisor, Undelivered, Watch, handles
@@ -41,6 +43,7 @@ class Post:
 
     settings: config.Listener
     port: int
+    probes: list[Probe] = field(default_factory=list)
 
 
 class _Acceptable:
@@ -71,6 +74,8 @@ class Listener(Supervisor):
             refs[REGISTRY],
             refs[LIMITERS],
             refs.get(STORE),
+            Door(settings.id, post.port),
+            post.probes,
         )
         self._permit = Permit(self.ref, refs[LIMITERS], LISTENER_PREFIX + settings.id, _own_limits(settings))
         self._places: set[Ref] = set()
@@ -81,7 +86,7 @@ class Listener(Supervisor):
             settings.host, post.port, settings.backlog, f"listener {settings.id}"
         )
         tune_for_clients(self._server)
-        post.port = self._server.getsockname()[1]
+        post.port = self._site.door.port = self._server.getsockname()[1]
         self._watch = Watch(self.ref, self._server.fileno(), _Acceptable())
         self._watch.start()
 
@@ -200,6 +205,11 @@ class Listener(Supervisor):
         else:
             spec = Child(f"farewell:{next(self._serials)}", Farewell, (transport, refusal), Restart.TEMPORARY)
             self._farewells.add(self.start_child(spec))
+
+    @handles(Trace)
+    def _trace(self, order: Trace) -> None:
+        others = [probe for probe in self._post.probes if probe is not order.probe]
+        self._post.probes[:] = [*others, order.probe] if order.on else others
 
     @handles(config.Listener)
     def _configure(self, settings: config.Listener) -> None:

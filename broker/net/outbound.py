@@ -118,17 +118,17 @@ class Outbound:
         elif acks:
             self.reply(acks)
 
-    def refuse(self, messages: Sequence[Message], cause: str) -> None:
+    def refuse(self, messages: Sequence[Message], cause: str, reason: Reason = Reason.QUOTA_EXCEEDED) -> None:
         for message in messages:
             if message.qos == 2 and message.packet_id in (self.session.awaiting or ()):
                 self.commit(ack(PUBREC, message.packet_id))  # a copy of one that was taken
             elif message.qos:
-                self.reply(self._refusal(message, cause))
+                self.reply(self._refusal(message, cause, reason))
 
-    def _refusal(self, message: Message, cause: str) -> bytes:
+    def _refusal(self, message: Message, cause: str, reason: Reason = Reason.QUOTA_EXCEEDED) -> bytes:
         self.site.counters.messages_refused += 1
         kind = PUBACK if message.qos == 1 else PUBREC
-        return self.encoder.failed_ack(kind, message.packet_id, Reason.QUOTA_EXCEEDED, cause)
+        return self.encoder.failed_ack(kind, message.packet_id, reason, cause)
 
     def answer(self, packet: Ack) -> None:
         """Take a PUBREC, PUBREL or PUBCOMP."""
@@ -174,6 +174,9 @@ class Outbound:
         if queue.number or self.gate is not None:
             self._tell_store()
         if chunks:
+            if self.site.probes:
+                for probe in self.site.probes:
+                    probe.said(queue.client_id, chunks, self.encoder.v5)
             self.site.counters.bytes_sent += transport.write(chunks, now, large)
             chunks.clear()
         if transport.unsent is not None:

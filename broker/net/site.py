@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 from broker.config import Listener
 from broker.limits.meter import Limits
+from broker.net.probe import Probe
 from broker.net.transport import Transport
+from broker.sessions.peer import Door
 from broker.telemetry import Counters, QuietLog
 from supervisors import Ref
 
@@ -24,6 +26,9 @@ class Site:
     registry: Ref
     limiters: Ref
     store: Ref | None
+    door: Door
+    probes: list[Probe]
+    """The traces that are running. The listener keeps the list."""
 
 
 @dataclass(slots=True)

@@ -13,8 +13,10 @@ from broker.mqtt.topics import SHARE_PREFIX, has_wildcard
 from broker.routing.budget import Budget
 from broker.routing.delivery import Delivery
 from broker.routing.queue import STRICT, Queue
+from broker.routing.retained import Retained
 from broker.routing.retainer import Retainer
 from broker.routing.shared import SharedGroup
+from broker.routing.system import RESERVED, is_reserved
 from broker.routing.table import Route, Table, form_of
 from broker.store.changes import Delete, Form, Put
 from broker.store.tables import AWAITING, SUBSCRIPTIONS
@@ -32,6 +34,7 @@ class Refusal:
     count: int
     cause: str
     full: Queue | None = None
+    reason: Reason = Reason.QUOTA_EXCEEDED
 
 
 class Dispatcher:
@@ -69,6 +72,8 @@ class Dispatcher:
                 self.delivery.must_sync |= self._stores  # Its first copy may not be on disk yet.
                 at = end
                 continue
+            if topic[0] == "$" and is_reserved(topic):
+                return at, self._forbid(messages, at)
             route = self.table.route(topic)
             careful = (self._strict or not self.delivery.store_healthy) and qos > 0 and first.packet_id > 0
             if end < total and qos < 2 and not (careful and route.groups):
@@ -112,6 +117,24 @@ class Dispatcher:
                 delivery.fan_out(messages, [(form, [queue])])
         if self.budget.estimate > self.budget.limit:
             self._audit(now)
+
+    def _forbid(self, messages: list[Message], at: int) -> Refusal:
+        end = next((end for end in range(at, len(messages)) if not is_reserved(messages[end].topic)), None)
+        return Refusal((end or len(messages)) - at, RESERVED, reason=Reason.NOT_AUTHORIZED)
+
+    def report(self, message: Message, lasting: bool) -> None:
+        """Route one of the node's own messages. Only a `lasting` one waits for a client that is away."""
+        if message.retain:
+            self.retainer.own[message.topic] = Retained(message, "", 0)
+        if not self.table.audience.filters:
+            return
+        route = self.table.route(message.topic)
+        takers = list(route.branches)
+        for group in route.groups:
+            takers += [(form, [queue]) for queue, (form, _) in self._share_out(group, [message]).items()]
+        if not lasting:
+            takers = [(form, [queue for queue in queues if queue.holder]) for form, queues in takers]
+        self.delivery.fan_out([message], takers)
 
     def _share_out(self, group: SharedGroup, run: Sequence[Message]) -> _Shares:
         picked: _Shares = {}

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from broker.mqtt import packets
 from broker.mqtt.packets import Message
+from broker.mqtt.reasons import Reason
 from broker.routing.queue import Queue
 from broker.store.changes import Change
 from supervisors import Ref
@@ -37,6 +38,7 @@ class Routed:
     refused: int = 0
     cause: str = ""
     blocked: bool = False
+    reason: Reason = Reason.QUOTA_EXCEEDED
 
 
 @dataclass(slots=True)

@@ -88,6 +88,18 @@ class RetainedTree:
             if node.children and (len(place) < depth or depth < len(levels)):
                 stack.append((place, _candidates(node, levels[min(len(place), len(levels) - 1)], top=False)))
 
+    def around(self, topic_filter: str) -> Iterator[Retained | None]:
+        """A step for each node at or below the levels before the filter's first wildcard, `$` or not."""
+        fixed = list(itertools.takewhile(lambda level: level not in ("+", "#"), topic_filter.split("/")))
+        stack = [iter(self._path("/".join(fixed))[-1:] if fixed else [self._root])]
+        while stack:
+            if (node := next(stack[-1], None)) is None:
+                stack.pop()
+                continue
+            yield node.value
+            if node.children:
+                stack.append(_candidates(node, "#", top=False))
+
     def _path(self, topic: str) -> list[_Node]:
         node, path = self._root, []
         for level in topic.split("/"):

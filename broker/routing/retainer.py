@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 from broker.mqtt.packets import Message
+from broker.mqtt.topics import matches
 from broker.routing.delivery import Delivery
 from broker.routing.queue import Queue
 from broker.routing.retained import Replay, Retained, RetainedTree
@@ -31,6 +32,8 @@ class Retainer:
     def __init__(self, delivery: Delivery, stores: bool) -> None:
         self.tree = RetainedTree()
         self.replays: dict[Queue, dict[str, Replay]] = {}
+        self.own: dict[str, Retained] = {}
+        """The node's few values under $SYS. They are apart, so that an empty tree needs no replays."""
         self._delivery = delivery
         self._stores = stores
         self._deadlines: dict[str, float] = {}
@@ -73,6 +76,10 @@ class Retainer:
     # --- Replays
 
     def begin(self, queue: Queue, topic_filter: str) -> None:
+        if topic_filter[0] == "$":
+            values = [value for topic, value in self.own.items() if matches(topic_filter, topic)]
+            self._give(queue, topic_filter, values, 0.0)
+            self._delivery.wake(queue)
         if self.tree.count:
             self.replays.setdefault(queue, {})[topic_filter] = Replay(self.tree, topic_filter)
             if queue.number:

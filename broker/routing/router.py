@@ -8,6 +8,7 @@ from typing import Any
 
 from broker.config import Settings
 from broker.mqtt import packets
+from broker.routing.desk import EventsWanted, RouterDesk
 from broker.routing.dispatcher import Dispatcher
 from broker.routing.messages import (
     DELIVER,
@@ -24,7 +25,7 @@ from broker.routing.queue import PagedQueue, Queue
 from broker.store.changes import Forget
 from broker.store.messages import STORE, Fetch, Follow, Health, Page, Write
 from broker.telemetry import Drop
-from supervisors import Actor, Undelivered, handles
+from supervisors import Undelivered, handles
 
 SWEEP_EVERY = 30.0
 
@@ -34,7 +35,7 @@ class _Sweep:
     pass
 
 
-class Router(Actor):
+class Router(RouterDesk):
     """It never waits, and never holds a message between requests, so a restart loses nothing."""
 
     kind = "router"
@@ -47,6 +48,7 @@ class Router(Actor):
         self._dispatcher = dispatcher
         self._delivery = dispatcher.delivery
         self._keeper = keeper
+        self._events_wanted: bool | None = None
         self._store = self.system.whereis(STORE)
 
     def on_start(self) -> None:
@@ -65,7 +67,7 @@ class Router(Actor):
         answer = Routed(request, taken, delivery.must_sync)
         if refusal is not None:
             if refusal.full is None:
-                answer.refused, answer.cause = refusal.count, refusal.cause
+                answer.refused, answer.cause, answer.reason = refusal.count, refusal.cause, refusal.reason
             else:
                 answer.blocked = True
                 refusal.full.waiters = [*(refusal.full.waiters or ()), request.reply_to]
@@ -85,6 +87,7 @@ class Router(Actor):
             codes = self._dispatcher.subscribe(request.queue, packet.filters, time.time())
         else:
             codes = self._dispatcher.unsubscribe(request.queue, packet.filters)
+        self._tell_audience()
         request.reply_to.send(Subscribed(packet, codes))
         self._pass_on()
 
@@ -96,6 +99,7 @@ class Router(Actor):
     @handles(Remove)
     def _remove(self, notice: Remove) -> None:
         self._dispatcher.remove(notice.queue)
+        self._tell_audience()
         notice.queue.drop(Drop.SESSION_ENDED, self._dispatcher.hand_on(notice.unfinished))
         self._empty(notice.queue)
 
@@ -135,6 +139,12 @@ class Router(Actor):
             self._dispatcher.table.sweep()
         self.after(0.1 if more else SWEEP_EVERY, sweep)
         self._pass_on()
+
+    def _tell_audience(self) -> None:
+        wanted = self._dispatcher.table.audience.events > 0
+        if wanted is not self._events_wanted:
+            self._events_wanted = wanted
+            self.system.refs[self._keeper].send(EventsWanted(wanted))
 
     def _pass_on(self) -> None:
         """The store hears first, so that no reader's progress can overtake what it has read."""

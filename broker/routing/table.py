@@ -11,6 +11,7 @@ from broker.mqtt.properties import Property, pack_properties
 from broker.mqtt.topics import split_share
 from broker.routing.queue import Queue
 from broker.routing.shared import SharedGroup
+from broker.routing.system import Audience
 from broker.routing.trie import Trie
 from broker.store.changes import Form
 
@@ -71,6 +72,7 @@ class Table:
     def __init__(self) -> None:
         self.trie: Trie[_Filter] = Trie()
         self.subscriptions = 0
+        self.audience = Audience()
         self.version = 0
         self.routes: dict[str, Route] = {}
         self._filters: dict[str, _Filter] = {}
@@ -83,6 +85,7 @@ class Table:
         if holders is None:
             holders = self._filters[topic_filter] = _Filter()
             self.trie.set(topic_filter, holders)
+            self.audience.count(topic_filter, 1)
         if share is None:
             holders.queues[queue] = options
         else:
@@ -108,6 +111,7 @@ class Table:
         if not holders.queues and not holders.groups:
             del self._filters[topic_filter]
             self.trie.remove(topic_filter)
+            self.audience.count(topic_filter, -1)
         self.subscriptions -= 1
         holders.changed = self.version = self.version + 1
         return True

@@ -10,6 +10,7 @@ from broker.config import Zone
 from broker.mqtt.packets import MQTT_5, MQTT_31, Connect
 from broker.mqtt.properties import Properties, Property
 from broker.mqtt.reasons import ProtocolError, Reason, violation
+from broker.routing.system import RESERVED, is_reserved
 
 NEVER = 0xFFFF_FFFF
 
@@ -61,6 +62,8 @@ def _check(connect: Connect, zone: Zone) -> None:
             Reason.CLIENT_IDENTIFIER_NOT_VALID, f"the client id is over {zone.max_clientid_len} bytes"
         )
     if (will := connect.will) is not None:
+        if is_reserved(will.topic):
+            raise ProtocolError(Reason.NOT_AUTHORIZED, f"its will is refused: {RESERVED}")
         if will.qos > zone.max_qos_allowed:
             raise ProtocolError(Reason.QOS_NOT_SUPPORTED, f"a will of QoS {will.qos} is not allowed here")
         if will.retain and not zone.retain_available:

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from broker.config import Zone
 from broker.mqtt.packets import Will
 from broker.mqtt.reasons import Reason
+from broker.sessions.peer import Peer
 from broker.sessions.session import Session
 from supervisors import Ref
 
@@ -23,6 +24,7 @@ class Open:
     expiry: float
     will: Will | None
     zone: Zone
+    peer: Peer
 
 
 @dataclass(slots=True)
@@ -48,6 +50,8 @@ class Close:
     expiry: float | None = None
     accepted: bool = True
     """False if the client never got its CONNACK."""
+    reason: Reason | None = None
+    """SUCCESS if the client said DISCONNECT, and None if the link was lost."""
 
 
 @dataclass(slots=True)

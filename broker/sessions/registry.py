@@ -9,12 +9,15 @@ from typing import Any
 
 from broker.config import Settings
 from broker.mqtt.reasons import Reason
+from broker.routing.desk import EventsWanted, Report
 from broker.routing.messages import ROUTER, Announce, Overflowed, Remove
+from broker.sessions import peer
+from broker.sessions.desk import RegistryDesk
 from broker.sessions.messages import Close, Evict, Open, Opened
 from broker.sessions.roster import Entry, Roster
 from broker.store.messages import STORE, Write
 from broker.telemetry import QuietLog, quoted
-from supervisors import Actor, handles
+from supervisors import handles
 
 _TAKEN_OVER = Evict(Reason.SESSION_TAKEN_OVER, "another connection took over its client id")
 _OVERFLOWED = Evict(Reason.QUOTA_EXCEEDED, "its queue is full, and mqueue_overflow is end_session")
@@ -27,7 +30,7 @@ class _Due:
     entry: Entry
 
 
-class Registry(Actor):
+class Registry(RegistryDesk):
     """A takeover needs no deadline: a connection never waits, so it obeys `Evict` in its next turn."""
 
     kind = "registry"
@@ -75,6 +78,10 @@ class Registry(Actor):
         entry.will = request.will
         entry.session.queue.lasting = request.expiry > 0
         roster.connected += 1
+        entry.peer = request.peer
+        if roster.events_wanted:
+            event = peer.connected(roster.node_name, request.client_id, entry.peer, entry.expiry, time.time())
+            self._router.send(Report([event], lasting=True))
         roster.save(entry)
         roster.save_will(entry)
         self._write()
@@ -99,7 +106,13 @@ class Registry(Actor):
             roster.save(entry)
         if not (notice.with_will and notice.accepted):
             roster.changes += roster.take_will(entry)
-        roster.depart(entry, time.time())
+        now = time.time()
+        assert entry.peer is not None
+        entry.peer.disconnected_at = now
+        if roster.events_wanted:
+            event = peer.disconnected(roster.node_name, notice.client_id, entry.peer, notice.reason, now)
+            self._router.send(Report([event], lasting=True))
+        roster.depart(entry, now)
         self._watch(entry)
         self._write()
         if successor is not None:
@@ -119,6 +132,10 @@ class Registry(Actor):
         else:
             self._end(entry)
             self._write()
+
+    @handles(EventsWanted)
+    def _events_wanted(self, notice: EventsWanted) -> None:
+        self._roster.events_wanted = notice.wanted
 
     @handles(_Due)
     def _due(self, notice: _Due) -> None:

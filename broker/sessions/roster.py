@@ -19,6 +19,7 @@ from broker.telemetry import Counters
 
 if TYPE_CHECKING:
     from broker.sessions.messages import Open
+    from broker.sessions.peer import Peer
     from supervisors import Ref, Timer
 
 
@@ -39,6 +40,7 @@ class Entry:
     is_new: bool = True
     """No client has been told of it yet."""
     doomed: bool = False
+    peer: Peer | None = None
 
 
 class Roster:
@@ -47,6 +49,9 @@ class Roster:
     def __init__(self, counters: Counters, stores: bool) -> None:
         self.entries: dict[str, Entry] = {}
         self.connected = 0
+        self.node_name = ""
+        self.events_wanted = False
+        """Whether anyone subscribes to the events of clients under $SYS."""
         self.changes: list[Change] = []
         self.stores = stores
         self._counters = counters

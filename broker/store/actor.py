@@ -116,7 +116,7 @@ class Store(Actor):
         if waiter is None:
             return
         group = pending if pending.batch else state.flight
-        if ahead or group is None or not group.batch:
+        if (ahead and not write.firm) or group is None or not group.batch:
             for each in state.groups:
                 each.waiters.pop(waiter, None)
             waiter.signal(Synced(write.ticket))

@@ -26,6 +26,8 @@ class Write:
     changes: Sequence[Change]
     reply_to: Ref | None = None
     ticket: int = 0
+    firm: bool = False
+    """Wait for the disk even with `store.sync = interval`."""
 
 
 @dataclass(slots=True)

@@ -4,7 +4,7 @@ from typing import Any
 
 from broker.admin.openapi import document
 from broker.admin.route import PREFIX, Call, Route
-from broker.admin.routes import actors, backup, node, probes
+from broker.admin.routes import actors, backup, clients, messages, node, probes, settings, streams
 
 __all__ = ["ROUTES"]
 
@@ -17,6 +17,10 @@ ROUTES: tuple[Route, ...] = (
     *probes.ROUTES,
     *node.ROUTES,
     *actors.ROUTES,
+    *settings.ROUTES,
+    *clients.ROUTES,
+    *messages.ROUTES,
+    *streams.ROUTES,
     *backup.ROUTES,
     Route("GET", f"{PREFIX}/openapi.json", get_openapi, "This API as an OpenAPI document."),
 )

@@ -1,4 +1,4 @@
-"""The node as a whole: status, listeners, settings, stop."""
+"""The node as a whole: status, listeners, stop."""
 
 import logging
 import os
@@ -16,13 +16,6 @@ def get_status(call: Call) -> dict[str, Any]:
 
 def list_listeners(call: Call) -> list[dict[str, Any]]:
     return call.node.listeners()
-
-
-def get_settings(call: Call) -> dict[str, Any]:
-    settings = call.node.facts.settings
-    return {
-        key: {"value": value, "source": settings.source(key)} for key, value in settings.effective().items()
-    }
 
 
 def stop_node(call: Call) -> dict[str, Any]:
@@ -58,18 +51,10 @@ STATUS = shape(
     counters="object",
     rates="object null",
 )
-_SETTING = shape(value="string number boolean null", source="string")
 
 ROUTES = (
     Route("GET", f"{PREFIX}/status", get_status, "The node's state and totals.", answer=STATUS),
     Route("GET", f"{PREFIX}/listeners", list_listeners, "The running listeners.", answer=_LISTENERS),
-    Route(
-        "GET",
-        f"{PREFIX}/settings",
-        get_settings,
-        "Each key's value in force, and where it came from.",
-        answer={"type": "object", "additionalProperties": _SETTING},
-    ),
     Route(
         "POST",
         f"{PREFIX}/stop",

@@ -1,0 +1,164 @@
+"""Clients, whether connected or away, and their subscriptions."""
+
+import logging
+from typing import Any
+
+from broker import local
+from broker.admin.asking import ask, check_topic, listed, span
+from broker.admin.openapi import array_of, shape
+from broker.admin.pacing import paced
+from broker.admin.route import PAGING, PREFIX, ApiError, Call, Param, Route
+from broker.local.pool import PATIENCE
+from broker.mqtt.topics import check_name
+from broker.sessions.desk import SORTS, Kick, ListClients, ListSubscriptions, ShowClient
+from broker.sessions.messages import REGISTRY
+from broker.telemetry import quoted
+
+log = logging.getLogger("broker.api")
+
+
+def list_clients(call: Call) -> list[dict[str, Any]]:
+    question = ListClients(
+        span(call), *(call[name] for name in ("sort", "connected", "match", "username", "zone"))
+    )
+    return [_with_connection(call, row) for row in paced(listed(call, REGISTRY, question))]
+
+
+def get_client(call: Call) -> dict[str, Any]:
+    row = ask(call, REGISTRY, ShowClient(call["client_id"]))
+    if row is None:
+        raise _unknown(call)
+    return _with_connection(call, row)
+
+
+def kick_client(call: Call) -> dict[str, Any]:
+    client_id = call["client_id"]
+    kicked = ask(call, REGISTRY, Kick(client_id, call["end_session"]))
+    if kicked is None:
+        raise _unknown(call)
+    if kicked.connection is None and not call["end_session"]:
+        raise ApiError(
+            "conflict", f"client {quoted(client_id)} is not connected; only its session can be ended"
+        )
+    if kicked.connection is not None and not kicked.connection.actor_stopped.wait(PATIENCE):
+        raise ApiError("unavailable", f"{kicked.connection} has been told to end, and has not yet")
+    if call["end_session"]:
+        log.info("ended the session of %s, as asked through the API", quoted(client_id))
+        ask(call, REGISTRY, ShowClient(client_id))  # Once it answers, it has told the store.
+        local.sync(call.node.system)
+    return {
+        "client_id": client_id,
+        "disconnected": kicked.connection is not None,
+        "session_ended": kicked.session_ends,
+    }
+
+
+def list_subscriptions(call: Call) -> list[dict[str, Any]]:
+    check_topic(call["match_topic"], lambda topic: check_name(topic, 0))
+    question = ListSubscriptions(span(call), call["client_id"], call["topic"], call["match_topic"])
+    return listed(call, REGISTRY, question)
+
+
+def _with_connection(call: Call, row: dict[str, Any]) -> dict[str, Any]:
+    gauges = call.node.gauges(row["actor"]) if row["actor"] else {}
+    return row | {
+        "state": gauges.get("state", "offline"),
+        "rule": gauges.get("rule"),
+        "throttled": gauges.get("throttled", 0.0),
+        "held": gauges.get("held", 0),
+    }
+
+
+def _unknown(call: Call) -> ApiError:
+    return ApiError("not_found", f"no client has the id {quoted(call['client_id'])}")
+
+
+_ID = Param("client_id", "The client id, percent-encoded.")
+_CLIENT = {
+    "client_id": "string",
+    "connected": "boolean",
+    "state": "string",
+    "actor": "string null",
+    "username": "string null",
+    "ip_address": "string null",
+    "port": "integer null",
+    "listener": "string null",
+    "zone": "string",
+    "protocol": "string null",
+    "keepalive": "integer null",
+    "clean_start": "boolean null",
+    "connected_at": "number null",
+    "disconnected_at": "number null",
+    "expiry_interval": "number null",
+    "expires_at": "number null",
+    "stored": "boolean",
+    "subscription_count": "integer",
+    "queue": "integer",
+    "queue_bytes": "integer",
+    "dequeued": "integer",
+    "inflight": "integer",
+    "dropped": "integer",
+    "rule": "string null",
+    "throttled": "number",
+    "held": "integer",
+}
+_SUBSCRIPTIONS = array_of(
+    shape(
+        client_id="string",
+        topic="string",
+        qos="integer",
+        no_local="boolean",
+        retain_as_published="boolean",
+        retain_handling="integer",
+        identifier="integer",
+    )
+)
+
+ROUTES = (
+    Route(
+        "GET",
+        f"{PREFIX}/clients",
+        list_clients,
+        "The sessions, connected or not, oldest first unless sorted.",
+        params=[
+            *PAGING,
+            Param("sort", "Highest first.", choices=list(SORTS)),
+            Param("connected", "Only those that are connected, or only those that are not.", bool),
+            Param("match", "Only those with this text in their client id, in any case."),
+            Param("username", "Only those with this user name."),
+            Param("zone", "Only those in this zone."),
+        ],
+        answer=array_of(shape(**_CLIENT)),
+    ),
+    Route(
+        "GET",
+        f"{PREFIX}/clients/{{client_id}}",
+        get_client,
+        "One client, with its first 1,000 subscriptions.",
+        params=[_ID],
+        answer=shape(**_CLIENT, will_topic="string null", subscriptions=_SUBSCRIPTIONS),
+        errors=["not_found"],
+    ),
+    Route(
+        "DELETE",
+        f"{PREFIX}/clients/{{client_id}}",
+        kick_client,
+        "Disconnect a client with reason 0x98. Its will is published.",
+        params=[_ID, Param("end_session", "Also discard its subscriptions and its queue.", bool, False)],
+        answer=shape(client_id="string", disconnected="boolean", session_ended="boolean"),
+        errors=["not_found", "conflict", "unavailable"],
+    ),
+    Route(
+        "GET",
+        f"{PREFIX}/subscriptions",
+        list_subscriptions,
+        "The subscriptions of all sessions.",
+        params=[
+            *PAGING,
+            Param("client_id", "Only those of this client."),
+            Param("topic", "Only those with exactly this filter."),
+            Param("match_topic", "Only those that match this topic."),
+        ],
+        answer=_SUBSCRIPTIONS,
+    ),
+)

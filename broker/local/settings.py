@@ -1,0 +1,127 @@
+"""The actor that keeps the settings in force, and hands them out when they change."""
+
+from __future__ import annotations
+
+import contextlib
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from broker.config import ConfigError, Settings
+from broker.config.live import Plan
+from broker.net.sockets import ListenError, listen
+from broker.store.changes import Contents, Delete, Put
+from broker.store.messages import STORE, Write
+from broker.store.tables import CHOSEN
+from broker.telemetry import quoted
+from supervisors import Actor, handles
+
+SETTINGS = "settings"
+
+log = logging.getLogger("broker.settings")
+
+
+@dataclass(slots=True)
+class SetKey:
+    """Ask, for the new `Settings` or a ConfigError. None unsets; the answer is None if it was not set."""
+
+    key: str
+    text: str | None
+
+
+class Reload:
+    """Read the file again. The answer is the new `Settings`, or the ConfigError that was logged."""
+
+
+@dataclass(slots=True)
+class Current:
+    """What outlives a restart of the actor. `on_change` is for the process's own things, such as the log."""
+
+    plan: Plan
+    settings: Settings
+    on_change: Callable[[Settings], None]
+
+    @classmethod
+    def at_start(cls, base: Settings, contents: Contents, on_change: Callable[[Settings], None]) -> Current:
+        """Nothing that was stored keeps the node from starting, since only a running node can unset it."""
+        plan = Plan.of(base, {str(key): str(text) for _, key, text in contents.take(CHOSEN)})
+        running = plan.wanted
+        if _addresses(running) != _addresses(base) and (problem := _cannot_listen(running)):
+            log.error("%s; starting without the keys of `config set` that need a restart", problem)
+            running = plan.without_restart_keys()
+        current = cls(plan, plan.in_force(running), on_change)
+        on_change(current.settings)
+        _log_news(base, current.settings)
+        return current
+
+
+class Keeper(Actor):
+    """Each actor beside this one that has a handler for `Settings` is sent the new ones."""
+
+    kind = "settings"
+
+    def __init__(self, current: Current) -> None:
+        super().__init__()
+        self._current = current
+
+    @handles(SetKey)
+    def _set(self, request: SetKey) -> Settings | None:
+        key, text, plan = request.key, request.text, self._current.plan
+        if text is None and key not in plan.chosen:
+            return None
+        settings = self._adopt(plan.changed(key, text))
+        if (store := self.system.whereis(STORE)) is not None:
+            store.send(Write([Delete(CHOSEN, key) if text is None else Put(CHOSEN, key, text)]))
+        log.info("%s is %s", quoted(key), "unset" if text is None else f"set to {quoted(text)}")
+        return settings
+
+    @handles(Reload)
+    def _reload(self, _: Reload) -> Settings | ConfigError:
+        try:
+            settings = self._adopt(self._current.plan.reread())
+        except ConfigError as error:
+            for problem in error.problems:
+                log.error("the settings stay as they were: %s", problem)
+            return error
+        log.info("read %s again", settings.origin.file)
+        return settings
+
+    def _adopt(self, plan: Plan) -> Settings:
+        current, before = self._current, self._current.settings
+        settings = plan.in_force(before)
+        current.plan, current.settings = plan, settings
+        current.on_change(settings)
+        _log_news(before, settings)
+        for ref in getattr(self.ref.supervisor and self.ref.supervisor.actor, "children", ()):
+            if Settings in ref.actor_class.handlers:
+                ref.signal(settings)
+        for listener in settings.listeners:
+            if (found := self.system.whereis(f"listener:{listener.id}")) is not None:
+                found.signal(listener)
+        return settings
+
+
+def _log_news(before: Settings, after: Settings) -> None:
+    for warning in after.warnings:
+        if warning not in before.warnings:
+            log.warning("%s", warning)
+    for key in sorted(after.ignored.keys() - before.ignored.keys()):
+        log.error("%s is ignored, until `config unset` removes it: %s", quoted(key), after.ignored[key])
+    for key, shown in after.pending.items():
+        if before.pending.get(key) != shown and shown.source != "default":
+            log.warning("%s = %s (%s) needs a restart", key, shown.value, shown.source)
+
+
+def _addresses(settings: Settings) -> list[tuple[str, int, str]]:
+    listeners = [(each.host, each.port, f"listener {each.id}") for each in settings.listeners]
+    return [(settings.http_host, settings.http_port, "the HTTP API (api.listener)"), *listeners]
+
+
+def _cannot_listen(settings: Settings) -> str | None:
+    with contextlib.ExitStack() as opened:
+        try:
+            for host, port, what in _addresses(settings):
+                opened.enter_context(listen(host, port, 1, what))
+        except ListenError as error:
+            return str(error)
+    return None
