@@ -47,6 +47,23 @@ def retained(number):
     return Put(RETAINED, topic, (to_record(Message.make(topic, PAYLOAD, 1)), "publisher"))
 
 
+def timed_start(node, count):
+    """As a daemon, whose start returns once it is ready, however long that takes."""
+    sets = [f"--set={key}={value}" for key, value in node.settings.items()]
+    began = time.monotonic()
+    node.cli("start", "--daemon", *sets, *node.flags, timeout=600)
+    try:
+        took = time.monotonic() - began
+        node.connect("away", durable=True)
+        (connection,) = node.cli_json("actors", "list", "--kind", "connection")
+        held = node.cli_json("status")["retained"] + connection["queue"]
+        assert held > count - 1000, f"only {held} of {count} were loaded"
+    finally:
+        node.close_clients()
+        node.cli("stop", timeout=600)
+    return took
+
+
 def start_time(bench, record, count):
     node = bench.node(UNBOUNDED)
     with node:
@@ -58,17 +75,7 @@ def start_time(bench, record, count):
                 batch = Batch(records.packer())
                 batch.add([record(number) for number in range(first, first + 10_000)])
                 database.commit(batch.encode())
-        times = []
-        for _ in range(bench.options.rounds):
-            began = time.monotonic()
-            node.start()
-            times.append(time.monotonic() - began)
-            node.connect("away", durable=True)
-            held = (
-                node.api("status")["retained"] + node.actors(kind="connection", client_id="away")[0]["queue"]
-            )
-            assert held > count - 1000, held
-            node.stop()
+    times = [timed_start(node, count) for _ in range(bench.options.rounds)]
     layout.remove(node.data_dir / layout.FILE)
     return statistics.median(times)
 
