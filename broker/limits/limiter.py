@@ -7,12 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from broker.limits.credit import Credit
+from broker.limits.episode import Episode
 from broker.limits.meter import Limits, Meter
 from broker.telemetry import Counters, QuietLog, quoted
 from supervisors import Actor, Ref, Timer, handles
-
-CALM = 2.0
-"""Seconds without a pause, after which a client no longer counts as throttled."""
 
 
 @dataclass(slots=True)
@@ -83,15 +81,13 @@ class Limiter(Actor):
         super().__init__()
         self._charge = charge
         self._counters = counters
-        self._log = log
+        who = f"client {quoted(charge.subject)}" if charge.is_client else f"listener {charge.subject}"
+        self._episode = Episode(who, counters, log)
         now = self.system.now
         self._meter = Meter(charge.limits, now, now if self.ref.restarts else charge.empty_at)
         self._timer: Timer | None = None
         self._waiting: Acquire | None = None
         self._paused_at = self._resume_at = 0.0
-        self._rule = ""
-        self._throttled_since: float | None = None
-        self._last_throttled = 0.0
 
     def on_start(self) -> None:
         if self.ref.restarts:
@@ -112,7 +108,8 @@ class Limiter(Actor):
             request.reply_to.send(answer)
             return
         delay, rule = meter.shortfall(request.sizes[0], request.counted)
-        self._note_throttling(rule)
+        if self._episode.throttle(rule, self._describe_rule(rule), now):
+            self._counters.throttled_now += self._charge.is_client
         if request.patient:
             self._waiting, self._paused_at = request, now
             request.reply_to.send(Paused(rule))
@@ -154,17 +151,15 @@ class Limiter(Actor):
         assert self._waiting is not None
         self._waiting.reply_to.send(answer)
         self._waiting = None
-        self._last_throttled = self.system.now
-        self._counters.throttled_seconds[self._rule] += self.system.now - self._paused_at
+        self._episode.resume(self._episode.rule, self._paused_at, self.system.now)
 
     def _tidy(self) -> None:
         """With nobody waiting: notice the end of throttling, and then the end of this limiter's use."""
         now = self.system.now
-        if self._throttled_since is not None:
-            if now < self._last_throttled + CALM:
-                self._wake_in(self._last_throttled + CALM - now)
-                return
-            self._note_calm()
+        if delay := self._episode.time_to_calm(now):
+            self._wake_in(delay)
+            return
+        self._end_episode()
         if self._charge.holder is None and self._charge.is_client:
             if delay := self._meter.time_to_fill(now):
                 self._wake_in(delay)
@@ -177,26 +172,9 @@ class Limiter(Actor):
         self._resume_at = self.system.now + delay
         self._timer = self.after(delay, _DUE)
 
-    def _note_throttling(self, rule: str) -> None:
-        self._rule, self._last_throttled = rule, self.system.now
-        self._counters.throttled[rule] += 1
-        if self._throttled_since is None:
-            self._throttled_since = self.system.now
-            self._counters.throttled_now += self._charge.is_client
-            self._log.warning("start", "%s is throttled by %s", self._who(), self._describe_rule(rule))
-
-    def _note_calm(self) -> None:
-        if self._throttled_since is not None:
-            lasted = self._last_throttled - self._throttled_since
-            self._throttled_since = None
+    def _end_episode(self) -> None:
+        if self._episode.end():
             self._counters.throttled_now -= self._charge.is_client
-            self._log.info(
-                "end", "%s is no longer throttled by %s, after %.1f s", self._who(), self._rule, lasted
-            )
-
-    def _who(self) -> str:
-        charge = self._charge
-        return f"client {quoted(charge.subject)}" if charge.is_client else f"listener {charge.subject}"
 
     def _describe_rule(self, rule: str) -> str:
         rate = self._meter.limits.rates()[rule]
@@ -207,7 +185,7 @@ class Limiter(Actor):
             self._timer.cancel()
         if self._waiting is not None:
             self._end_pause(Resume(self.ref))
-        self._note_calm()
+        self._end_episode()
 
     def on_failure(self, *_: Any) -> None:
         self.on_stop()
@@ -222,5 +200,7 @@ class Limiter(Actor):
         }
         if waiting is not None:
             resume_in = max(0.0, self._resume_at - now)
-            gauges["waiting"] = [{"actor": waiting.reply_to.name, "rule": self._rule, "resume_in": resume_in}]
+            gauges["waiting"] = [
+                {"actor": waiting.reply_to.name, "rule": self._episode.rule, "resume_in": resume_in}
+            ]
         return gauges

@@ -8,7 +8,18 @@ from typing import Any
 
 from broker.telemetry.quiet import QuietLog, quoted
 
-RULES = ("publish_limit", "rate_limit", "max_conn_rate")
+RULES = (
+    "publish_limit",
+    "rate_limit",
+    "max_conn_rate",
+    "producer_byte_rate",
+    "consumer_byte_rate",
+    "request_percentage",
+    "message_rate",
+    "max_connections",
+    "conn_messages_routing",
+    "overall_messages_routing",
+)
 """What can throttle."""
 
 

@@ -1,0 +1,98 @@
+"""The actor that keeps the table of quotas, and hands it to the listeners when it changes."""
+
+from __future__ import annotations
+
+import json
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from broker.config import Settings
+from broker.limits.quota.rules import Entity, Rules
+from broker.store.changes import Contents, Delete, Put
+from broker.store.messages import STORE, Write
+from broker.store.tables import QUOTAS
+from supervisors import Actor, Ref, handles
+
+QUOTA_KEEPER = "quotas"
+
+log = logging.getLogger("broker.quotas")
+
+
+@dataclass(slots=True)
+class Alter:
+    """Ask, for the entry as it was before. A value of None deletes that kind; no values, the whole entry."""
+
+    entity: Entity
+    values: Mapping[str, float | None]
+
+
+class GetRules:
+    """Ask, for the `Rules` in force."""
+
+
+@dataclass(slots=True)
+class FollowRules:
+    """Ask for `Rules`, now and at each change."""
+
+    reply_to: Ref
+
+
+@dataclass(slots=True)
+class Ledger:
+    """What outlives a restart of the actor."""
+
+    rules: Rules
+    followers: dict[str, Ref] = field(default_factory=dict)
+
+    @classmethod
+    def at_start(cls, settings: Settings, contents: Contents) -> Ledger:
+        entries = {Entity(*json.loads(str(key))): values for _, key, values in contents.take(QUOTAS)}
+        return cls(Rules(entries, settings.quota))
+
+
+class QuotaKeeper(Actor):
+    kind = "quotas"
+
+    def __init__(self, ledger: Ledger) -> None:
+        super().__init__()
+        self._ledger = ledger
+
+    @handles(GetRules)
+    def _get(self, _: GetRules) -> Rules:
+        return self._ledger.rules
+
+    @handles(FollowRules)
+    def _follow(self, request: FollowRules) -> None:
+        self._ledger.followers[request.reply_to.name] = request.reply_to
+        request.reply_to.send(self._ledger.rules)
+
+    @handles(Alter)
+    def _alter(self, request: Alter) -> Mapping[str, float]:
+        entity, entries = request.entity, dict(self._ledger.rules.entries)
+        before = entries.pop(entity, {})
+        merged = {**before, **request.values} if request.values else {}
+        values = {kind: value for kind, value in merged.items() if value is not None}
+        if values != before:
+            if values:
+                entries[entity] = values
+            if (store := self.system.whereis(STORE)) is not None:
+                key = json.dumps(entity)
+                store.send(Write([Put(QUOTAS, key, values) if values else Delete(QUOTAS, key)]))
+            said = ", ".join(f"{kind}={value:.12g}" for kind, value in values.items())
+            log.info("the quotas of %s are now: %s", entity, said or "none")
+            self._adopt(Rules(entries, self._ledger.rules.settings))
+        return before
+
+    @handles(Settings)
+    def _configure(self, settings: Settings) -> None:
+        if settings.quota != self._ledger.rules.settings:
+            self._adopt(Rules(self._ledger.rules.entries, settings.quota))
+
+    def _adopt(self, rules: Rules) -> None:
+        self._ledger.rules = rules
+        for follower in self._ledger.followers.values():
+            follower.signal(rules)
+
+    def describe(self) -> dict[str, int]:
+        return {"quotas": len(self._ledger.rules.entries)}
