@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from broker import store
+from broker.access.hooks import Hooks
 from broker.admin import admin_spec
 from broker.config import Settings
 from broker.limits.pool import LIMITERS, Limiters
@@ -27,14 +28,20 @@ from supervisors import Child, Strategy, Supervisor
 
 
 def tree(
-    settings: Settings, data_dir: Path, on_settings: Callable[[Settings], None] = lambda _: None
+    settings: Settings,
+    data_dir: Path | None,
+    on_settings: Callable[[Settings], None] = lambda _: None,
+    hooks: Hooks | None = None,
+    counters: Counters | None = None,
+    api: bool = True,
 ) -> Child:
     """Every branch restarts alone, and is handed its state: only a listener's crash costs connections.
 
     `on_settings` is called with the settings in force, which include what is stored, now and at each change.
     """
-    counters, stores = Counters(), settings.store_mode == "disk"
-    contents = store.load(data_dir) if stores else store.Contents()
+    counters, stores = counters or Counters(), settings.store_mode == "disk"
+    assert data_dir is not None or not (stores or api), "the store and the API need a folder"
+    contents = store.load(data_dir) if data_dir and stores else store.Contents()
     current = Current.at_start(settings, contents, on_settings)
     settings = current.settings
     dispatcher = Dispatcher(settings, counters, stores)
@@ -52,14 +59,14 @@ def tree(
         "node",
         Strategy.ONE_FOR_ONE,
         [
-            *([store.store_spec(settings, data_dir)] if stores else []),
+            *([store.store_spec(settings, data_dir)] if data_dir and stores else []),
             Child(LIMITERS, Limiters, (counters,), shutdown=math.inf),
             Child(ROUTER, Router, (dispatcher, REGISTRY)),
             Child(REGISTRY, Registry, (roster,)),
             Child(REPORTER, Reporter, (Records(settings, counters),)),
             Child(SETTINGS, Keeper, (current,)),
             Supervisor.spec(LOCAL, Strategy.ONE_FOR_ONE, []),
-            admin_spec(settings, data_dir, counters),
+            *([admin_spec(settings, data_dir, counters)] if data_dir and api else []),
             Supervisor.spec("listeners", Strategy.ONE_FOR_ONE, listeners),
         ],
     )

@@ -3,14 +3,14 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from broker.config import keys
+from broker.config import emqx, keys
 from broker.config.errors import ConfigError, printable
 from broker.config.load import from_entries, load_settings
 from broker.config.model import Settings, Shown
 from broker.config.sources import Entry
 
 PLACE = "config set"
-_BEFORE_THE_STORE = ("store.mode",)
+_BEFORE_THE_STORE = ("store.mode", "node.data_dir")
 
 
 def applies(key: str) -> keys.Applies:
@@ -64,7 +64,9 @@ class Plan:
             raise ConfigError("the node was started without a file, so there is none to read again")
         if origin.file.exists() and not origin.file.is_file():  # A pipe would be empty, or never end.
             raise ConfigError(f"{printable(str(origin.file))} is not a regular file")
-        base = load_settings(origin.file, origin.environ, origin.overrides, origin.port_offset)
+        base = load_settings(
+            origin.file, origin.environ, origin.overrides, origin.port_offset, origin.below, origin.above
+        )
         return Plan.of(base, self.chosen)
 
     def without_restart_keys(self) -> Settings:
@@ -103,6 +105,11 @@ def _over(base: Settings, chosen: Mapping[str, str]) -> Settings:
     for key in _BEFORE_THE_STORE:
         if key in chosen:
             raise ConfigError(f"{key} is needed before the store is read; put it in the file or in --set")
+    for key in chosen:
+        if not keys.find(key) and emqx.pattern_of(key):
+            raise ConfigError(f"{key} is a setting of EMQX that has no effect here")
+        if key.startswith("hook.") and applies(key) == keys.RESTART:
+            raise ConfigError(f"{key} cannot be set here: code to run is named in the file or in --set")
     return from_entries(base.origin, [*base.origin.entries, *_entries(chosen.items())]) if chosen else base
 
 

@@ -6,10 +6,10 @@ from pathlib import Path
 from types import MappingProxyType
 from typing import Any
 
-from broker.config import keys, sources
+from broker.config import access, emqx, keys, listening, sources
 from broker.config.errors import ConfigError
 from broker.config.layers import Layers, Setting
-from broker.config.model import Listener, Settings, Shown, Zone
+from broker.config.model import Listener, QuotaSettings, Settings, Shown, Zone
 from broker.config.sources import Entry, Findings, Origin
 from broker.config.values import MAX_U16
 
@@ -19,20 +19,25 @@ def load_settings(
     environ: Mapping[str, str] = MappingProxyType({}),
     overrides: Sequence[str] = (),
     port_offset: int = 0,
+    below: Sequence[Entry] = (),
+    above: Sequence[Entry] = (),
 ) -> Settings:
-    """Lay the file, the WEIRMQ_* variables and the `KEY=VALUE` overrides over the defaults, in that order.
+    """Lay the file, the variables and the `KEY=VALUE` overrides over the defaults, in that order.
 
-    `port_offset` moves the default ports only. Raises ConfigError with every problem found.
+    `port_offset` moves the default ports only. `below` and `above` are a host program's first and last
+    layers. Raises ConfigError with every problem found.
     """
     findings = Findings()
     layers = Layers(findings)
+    layers.add(below)
     if file is not None:
         layers.add(sources.from_file(file, findings))
     layers.add(sources.from_environment(environ, findings))
     layers.add(sources.from_overrides(overrides, findings))
-    settings = _Builder(
-        layers, Origin(file, environ, overrides, port_offset, layers.entries), findings
-    ).build()
+    layers.add(above)
+    emqx.check_plugins(layers.foreign, environ, findings)
+    origin = Origin(file, environ, overrides, port_offset, layers.entries, below, above)
+    settings = _Builder(layers, origin, findings).build()
     findings.raise_problems()
     return settings
 
@@ -52,6 +57,7 @@ class _Builder:
 
     def __init__(self, layers: Layers, origin: Origin, findings: Findings) -> None:
         self._given = layers.settings
+        self._foreign = layers.foreign
         self._refused = layers.refused
         self._origin = origin
         self._port_offset = origin.port_offset
@@ -67,6 +73,13 @@ class _Builder:
         listeners = self._listeners()
         self._check_zones(listeners)
         self._check_store(node)
+        emqx.review(self._foreign, self._given, listeners, self._findings)
+        node |= self._access(listeners)
+        node["quota"] = QuotaSettings(**self._fields(keys.QUOTA_KEYS))
+        if not node["certfile"] and (node["keyfile"] or node["key_password"]):
+            key = self._given["api.keyfile" if node["keyfile"] else "api.key_password"]
+            self._findings.problem(f"{key.place}: {key.key} needs api.certfile, or the API is not encrypted")
+        node["http_tls"] = listening.take_tls(node)
         node["http_host"], node["http_port"] = node.pop("http_address")
         return Settings(
             listeners=listeners,
@@ -102,7 +115,7 @@ class _Builder:
     def _default(self, row: keys.Key) -> str:
         if self._port_offset and row.pattern == "node.name":
             return row.default.replace("@", f"-{self._port_offset}@")
-        if not row.target.endswith("address"):
+        if not row.target.endswith("address") or row.default == "off":
             return row.default
         host, _, port = row.default.rpartition(":")
         moved = int(port) + self._port_offset
@@ -133,6 +146,16 @@ class _Builder:
         for key, reason in idle.items():
             if key in self._given and self._given[key].text != keys.KEYS[key].default:
                 self._warn(self._given[key], f"has no effect, because {reason}")
+
+    def _access(self, listeners: Sequence[Listener]) -> dict[str, Any]:
+        self._fields(keys.ZONED_ACCESS_KEYS)
+        for key, problem in access.undecided(listeners):
+            if not any(refused.endswith("allow_anonymous") for refused in self._refused):
+                address = self._given[key]
+                self._findings.problem(f"{address.place}: {key} = {address.text} {problem}")
+        for key, reason in access.idle(listeners):
+            self._warn(self._given[key], f"has no effect, because {reason}")
+        return self._fields(keys.ACCESS_KEYS)
 
     # Zones
 
@@ -170,10 +193,10 @@ class _Builder:
         pattern = f"listener.{kind}.*"
         rows = [row for row in keys.LISTENER_KEYS if row.pattern.startswith(pattern)]
         key = keys.KEYS[pattern].named(name)
-        options = [self._given[row.named(name)] for row in rows[1:] if row.named(name) in self._given]
+        options = [setting for each, setting in self._given.items() if each.startswith(f"{key}.")]
         if key in self._refused:
             return None
-        if key not in self._given and name != keys.DEFAULT_NAME:
+        if key not in self._given and options and (name != keys.DEFAULT_NAME or rows[0].default == "off"):
             self._findings.problem(
                 f"{options[0].place}: {options[0].key} is for a listener that has no address; "
                 f"add {key} = IP:PORT, or correct the name"
@@ -187,10 +210,26 @@ class _Builder:
             return None
         self._claim(address)
         zone = self._zone(str(self._setting(keys.KEYS[f"{pattern}.zone"], name).value))
-        fields = self._fields(rows, name, zone.name)
+        rules = [each for each in options if each.row.target == "access"]
+        rules.sort(key=lambda rule: int(rule.key.rpartition(".")[2]))
+        fields = self._fields(
+            [row for row in rows if not (rules and row.target == "access")], name, zone.name
+        )
+        self._shown |= {rule.key: rule.shown() for rule in rules}
+        fields["access"] = listening.deciding([rule.value for rule in rules])
+        self._check_options(address, fields)
+        fields["tls"] = listening.take_tls(fields)
         fields["zone"] = zone
         host, port = fields.pop("address")
         return Listener(kind=kind, name=name, host=host, port=port, **fields)
+
+    def _check_options(self, address: Setting, fields: dict[str, Any]) -> None:
+        if not any(key.startswith(f"{address.key}.") for key in self._refused):
+            for option, needs in listening.problems(fields):
+                setting = self._given.get(f"{address.key}.{option}", address)
+                self._findings.problem(f"{setting.place}: {setting.key} {needs}")
+        for option, text in listening.warnings(fields):
+            self._warn(self._given[f"{address.key}.{option}"], text)
 
     def _claim(self, address: Setting) -> None:
         """Refuse an address that another key already has. Port 0 is a different port each time."""

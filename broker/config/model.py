@@ -1,7 +1,10 @@
 """The settings of a node, checked and resolved. Times are in seconds and sizes in bytes."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from ipaddress import IPv4Network, IPv6Network
+from pathlib import Path
 from typing import TYPE_CHECKING, Literal
 
 if TYPE_CHECKING:
@@ -19,14 +22,40 @@ class Rate:
 
 
 @dataclass(frozen=True, slots=True)
+class Flapping:
+    """A client id that connects `count` times within `window` is banned for `ban`."""
+
+    count: int
+    window: float
+    ban: float
+
+
+@dataclass(frozen=True, slots=True)
+class QuotaSettings:
+    """How quotas are measured, and who counts as one user or client. The quotas are in the store."""
+
+    algorithm: Literal["smooth", "window"]
+    window_num: int
+    window_seconds: int
+    producer_default: int | None
+    consumer_default: int | None
+    principal: str  # anonymous, address, claimed, or a function's dotted path
+    client_group: re.Pattern[str] | None
+
+
+@dataclass(frozen=True, slots=True)
 class Zone:
     """The rules for the clients of every listener that names this zone."""
 
     name: str
     publish_limit: Rate | None
     bytes_limit: Rate | None  # Connections obey Listener.bytes_limit, which takes this into account.
+    conn_messages_routing: Rate | None
+    overall_messages_routing: Rate | None
     limit_action: Literal["pause", "reject", "disconnect"]
     max_keepalive: int  # 0: no limit
+    server_keepalive: int | None
+    use_username_as_clientid: bool
     idle_timeout: float
     max_inflight: int  # 1 to 65535
     max_awaiting_rel: int  # 1 to 65535
@@ -44,6 +73,34 @@ class Zone:
     retain_available: bool
     wildcard_subscription: bool
     shared_subscription: bool
+    ignore_loop_deliver: bool
+    allow_anonymous: bool | None  # None: allowed, and every listener of the zone is on loopback
+    acl_nomatch: Literal["allow", "deny", "auto"]
+    acl_deny_action: Literal["ignore", "disconnect"]
+    enable_acl: bool
+    enable_ban: bool
+    enable_flapping_detect: bool
+
+
+@dataclass(frozen=True, slots=True)
+class AccessRule:
+    allow: bool
+    network: IPv4Network | IPv6Network | None  # None: every address
+
+
+@dataclass(frozen=True, slots=True)
+class Tls:
+    """A server's certificate, and what it asks of its clients."""
+
+    certfile: str
+    keyfile: str | None = None  # None: the key is in certfile
+    key_password: str = field(default="", repr=False)
+    cacertfile: str | None = None
+    verify: Literal["verify_none", "verify_peer"] = "verify_none"
+    fail_if_no_peer_cert: bool = False
+    depth: int = 10
+    tls_versions: tuple[str, ...] = ("tlsv1.2", "tlsv1.3")
+    ciphers: tuple[str, ...] = ()  # None listed: Python's own choice
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +118,15 @@ class Listener:
     max_conn_rate: Rate | None
     backlog: int
     send_timeout: float
+    access: tuple[AccessRule, ...]  # The first that matches decides. With none, an address is allowed.
+    proxy_protocol: bool
+    proxy_protocol_timeout: float
+    peer_cert_as_username: Literal["off", "cn", "dn"]
+    tls: Tls | None
+    handshake_timeout: float = 0.0  # Not for tcp.
+    mqtt_path: str | None = None  # Only for ws and wss, like the next two.
+    verify_protocol_header: bool = True
+    max_frame_size: int = 0  # 0: no limit
 
     @property
     def id(self) -> str:
@@ -80,11 +146,13 @@ class Settings:
     """Everything that a node is told."""
 
     node_name: str
+    data_dir: Path | None
     listeners: tuple[Listener, ...]
     zones: Mapping[str, Zone]
     default_zone: Zone  # For a stored session whose own zone is gone.
     http_host: str
     http_port: int
+    http_tls: Tls | None
     queue_budget: int  # sys.maxsize: no limit
     store_mode: Literal["disk", "memory"]
     store_sync: Literal["always", "interval"]
@@ -93,6 +161,15 @@ class Settings:
     log_formatter: str
     sys_interval: float  # 0: never
     sys_heartbeat: float  # 0: never
+    acl_file: Path | None
+    flapping_detect_policy: Flapping
+    hook_authenticate: str | None
+    hook_authorize: str | None
+    hook_on_connect: str | None
+    hook_on_publish: str | None
+    hook_on_disconnect: str | None
+    hook_timeout: float
+    quota: QuotaSettings
     warnings: tuple[str, ...]
     _shown: Mapping[str, Shown] = field(repr=False, compare=False)
     origin: "Origin" = field(repr=False, compare=False)

@@ -12,6 +12,8 @@ _SECTIONS = {
     "Listeners": keys.LISTENER_KEYS,
     "Zones": keys.ZONE_KEYS,
     "MQTT": keys.MQTT_KEYS,
+    "Quotas": keys.QUOTA_KEYS,
+    "Access": (*keys.ZONED_ACCESS_KEYS, *keys.ACCESS_KEYS),
 }
 
 
@@ -20,9 +22,12 @@ def with_reference(manual: str) -> str:
     lines = []
     for title, rows in _SECTIONS.items():
         lines += ["", f"### {title}", "", _HEAD, "|---|---|---|---|---|"]
-        lines += [_line(row) for row in rows if not row.inherits]
-        if inherited := [f"`{row.target}`" for row in rows if row.inherits]:
-            lines += ["", f"A zone may also override these `mqtt.` keys: {', '.join(inherited)}."]
+        lines += dict.fromkeys(_line(row) for row in rows if not row.inherits)
+        if inherited := [f"`{row.inherits}`" for row in rows if row.inherits]:
+            lines += [
+                "",
+                f"A zone may also override these keys, named without `mqtt.`: {', '.join(inherited)}.",
+            ]
     return manual[: manual.index(_MARKER)] + _MARKER + "\n".join(lines) + "\n"
 
 
@@ -31,7 +36,11 @@ def _line(row: keys.Key) -> str:
     if row.yields_to:
         meaning += f" `{row.yields_to.replace('*', 'ZONE')}` overrides it."
     key = row.named("ZONE" if row.pattern.startswith("zone.") else "NAME")
-    return f"| `{key}` | {row.grammar.name} | `{row.default}` | {meaning} | {row.applies} |"
+    if row.pattern.startswith("listener.") and (option := row.pattern.partition("*")[2]):
+        kinds = [kind for kind in keys.LISTENER_KINDS if f"listener.{kind}.*{option}" in keys.KEYS]
+        key = f"listener.{{{','.join(kinds)}}}.NAME{option}"
+    default = f"`{row.default}`" if row.default else "none"
+    return f"| `{key}` | {row.grammar.name} | {default} | {meaning} | {row.applies} |"
 
 
 if __name__ == "__main__":

@@ -28,7 +28,8 @@ def file(tmp_path):
 
 def test_the_defaults_listen_on_loopback_and_limit_no_rate():
     settings = load()
-    (listener,) = settings.listeners
+    listener, websocket = settings.listeners
+    assert (websocket.id, websocket.host, websocket.port) == ("ws:external", "127.0.0.1", 8083)
     assert (listener.id, listener.host, listener.port) == ("tcp:external", "127.0.0.1", 1883)
     assert (settings.http_host, settings.http_port) == ("127.0.0.1", 18083)
     assert listener.zone is settings.zones["external"]
@@ -52,16 +53,19 @@ def test_each_layer_overrides_the_one_before(file):
 def test_a_port_offset_moves_only_the_default_ports():
     moved = load(port_offset=7)
     assert (moved.listeners[0].port, moved.http_port, moved.node_name) == (1890, 18090, "weirmq-7@127.0.0.1")
-    fixed = load(f"{LISTENER}=1883", "api.listener=[::1]:80", port_offset=7)
+    fixed = load(f"{LISTENER}=127.0.0.1:1883", "api.listener=[::1]:80", port_offset=7)
     assert (fixed.listeners[0].port, fixed.http_host, fixed.http_port) == (1883, "::1", 80)
     assert "moves port 18083 to 68083" in problems(port_offset=50000)[0]
 
 
 def test_a_zone_inherits_the_mqtt_keys_that_it_does_not_override():
     settings = load(
-        "zone.lab.max_qos_allowed=0", "mqtt.max_qos_allowed=1", "listener.tcp.b=0", "listener.tcp.b.zone=Lab"
+        "zone.lab.max_qos_allowed=0",
+        "mqtt.max_qos_allowed=1",
+        "listener.tcp.b=[::1]:0",
+        "listener.tcp.b.zone=Lab",
     )
-    assert [listener.zone.max_qos_allowed for listener in settings.listeners] == [1, 0]
+    assert [listener.zone.max_qos_allowed for listener in settings.listeners] == [1, 0, 1]
     assert settings.effective()["zone.external.max_qos_allowed"] == 1
     assert settings.warnings == ()
 
@@ -73,7 +77,7 @@ def test_the_newer_name_of_a_limit_wins_with_a_warning():
         f"{LIMIT}=1,1s",
         f"{LISTENER}.rate_limit=1,2",
     )
-    (listener,) = settings.listeners
+    listener = settings.listeners[0]
     assert (listener.zone.publish_limit, listener.bytes_limit) == (Rate(5, 5), Rate(1024, 1024))
     assert settings.effective()[LIMIT] == "5,1s"
     assert [warning.split()[1] for warning in settings.warnings] == [LIMIT, f"{LISTENER}.rate_limit"]
@@ -84,8 +88,8 @@ def test_a_listeners_byte_limit_holds_when_its_zone_has_none():
 
 
 def test_off_removes_a_listener():
-    settings = load(f"{LISTENER}=off", "listener.tcp.other=0")
-    assert [listener.id for listener in settings.listeners] == ["tcp:other"]
+    settings = load(f"{LISTENER}=off", "listener.tcp.other=[::1]:0")
+    assert [listener.id for listener in settings.listeners] == ["tcp:other", "ws:external"]
 
 
 @pytest.mark.parametrize(
@@ -140,7 +144,7 @@ def test_a_bad_address_is_not_also_reported_as_a_missing_one():
 
 def test_two_keys_cannot_share_an_address_unless_its_port_is_any():
     assert f"also the address of {LISTENER}" in problems("listener.tcp.b=127.0.0.1:1883")[0]
-    assert len(load("listener.tcp.a=0", "listener.tcp.b=0").listeners) == 3
+    assert len(load("listener.tcp.a=0", "listener.tcp.b=0", "allow_anonymous=on").listeners) == 4
 
 
 def test_a_misspelt_variable_is_an_error_and_a_foreign_one_is_not():
