@@ -47,13 +47,16 @@ def check(
     token: Token = None,
     as_json: Json = False,
 ) -> None:
-    """Check a file, the WEIRMQ_* variables and --set as a start would. It needs no node."""
+    """Check a file, the WEIRMQ_* and EMQX_* variables and --set as a start would. It needs no node."""
+    from broker.config.files import unreadable
+
     try:
-        warnings = load(file, overrides, port_offset).warnings
+        settings = load(file, overrides, port_offset)
     except Failure as failure:
         if as_json:
             print_json({"valid": False, "problems": failure.args, "warnings": []})
         raise
+    warnings = (*settings.warnings, *unreadable(settings))
     complain(*warnings, label="warning")
     if as_json:
         print_json({"valid": True, "problems": [], "warnings": warnings})

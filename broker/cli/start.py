@@ -32,7 +32,7 @@ def start(
             envvar="WEIRMQ_DATA_DIR",
             metavar="DIR",
             help="Where the node keeps its data.",
-            show_default="the user's state folder",
+            show_default="node.data_dir, or the user's state folder",
         ),
     ] = None,
     port_offset: PortOffset = 0,
@@ -46,7 +46,7 @@ def start(
     for number in (signal.SIGTERM, signal.SIGINT):
         signal.signal(number, lambda *_: sys.exit(0))  # Until there is something to stop.
     settings = load(file, [*(overrides or ()), *([] if name is None else [f"node.name={name}"])], port_offset)
-    folder = data_folder(data_dir)
+    folder = data_folder(data_dir or settings.data_dir)
 
     def announce(node: dict[str, Any]) -> None:
         # Whoever started the node may have stopped listening, which is no reason to end it.

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from broker.config import keys
+from broker.config import emqx, keys
 from broker.config.errors import ConfigError, quote
 from broker.config.model import Plain, Shown
 from broker.config.sources import Entry, Findings, spelling
@@ -31,7 +31,9 @@ class Setting:
 
     def shown(self) -> Shown:
         value: Plain = self.text
-        if isinstance(self.value, bool | str):
+        if self.row.grammar.is_secret:
+            value = "******" if self.text else ""
+        elif isinstance(self.value, bool | str):
             value = self.value
         elif self.row.grammar.is_limit and self.text.lower() in NO_LIMIT:
             value = None
@@ -45,6 +47,7 @@ class Layers:
 
     def __init__(self, findings: Findings) -> None:
         self.settings: dict[str, Setting] = {}
+        self.foreign: dict[str, Entry] = {}  # EMQX's keys that the key table lacks.
         self.refused: set[str] = set()
         self.entries: list[Entry] = []
         self._findings = findings
@@ -57,7 +60,11 @@ class Layers:
 
     def _add(self, entry: Entry) -> None:
         found = keys.find(entry.key)
-        if found is None:
+        if found is None and emqx.pattern_of(entry.key):
+            self.foreign[entry.key] = entry
+            if entry.text is None:
+                del self.foreign[entry.key]
+        elif found is None:
             self._findings.problem(f"{entry.place}: {_unknown(entry)}")
         elif entry.text is None:
             self.settings.pop(entry.key, None)
@@ -72,10 +79,12 @@ class Layers:
 
 def _unknown(entry: Entry) -> str:
     kind = re.match(r"listener\.(\w+)\.", entry.key)
-    cause = ""
+    cause, older = "", emqx.older_spelling(entry.key)
     if kind and kind[1] not in keys.LISTENER_KINDS:
         cause = f" ({quote(kind[1])} is not a kind of listener: {', '.join(keys.LISTENER_KINDS)})"
-    nearest = spelling(keys.nearest(entry.key)[0], entry.place)
+    elif older:
+        cause = " (a key of EMQX 5; this node takes those of EMQX 4)"
+    nearest = spelling(keys.nearest(older or entry.key)[0], entry.place)
     return f"unknown key {quote(entry.key)}{cause}; the nearest valid key is {nearest}"
 
 

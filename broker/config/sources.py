@@ -9,12 +9,15 @@ from broker.config import keys
 from broker.config.errors import ConfigError, printable, quote
 from broker.config.text import read_text
 
-_PREFIX = "WEIRMQ_"
+_PREFIXES = ("EMQX_", "WEIRMQ_")  # The later one wins.
+_OLDER_NAMES = {"EMQX_NODE_NAME": "node.name", "EMQX_NODE_COOKIE": "node.cookie"}
 _COMMAND_LINE_VARIABLES = ("WEIRMQ_DATA_DIR", "WEIRMQ_URL", "WEIRMQ_TOKEN")
 _MISSPELLING = 0.7
 _MAX_PROBLEMS = 100
 # `name {`, `name = {`, `name: {` or a `listeners.` key; `{{` is a template's placeholder instead.
-_HOCON = re.compile(r"[\w.\"-]++\s*+[=:]?\s*+\{(?!\{)|listeners\.\w+\.[\w-]+\.bind\b")
+_HOCON = re.compile(r"[\w.\"-]++\s*+[=:]?\s*+(\{(?!\{)|\[\s*+(\{|$))|listeners\.\w+\.[\w-]+\.bind\b")
+_MOSQUITTO = re.compile(r"(listener|port|persistence|password_file|pid_file|log_dest|include_dir)\s++[^=]")
+_SECRET = re.compile(r"[\w.-]{0,200}(password|cookie|secret)\b", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -35,6 +38,8 @@ class Origin:
     overrides: Sequence[str]
     port_offset: int
     entries: Sequence[Entry]
+    below: Sequence[Entry] = ()
+    above: Sequence[Entry] = ()
 
 
 class Findings:
@@ -59,7 +64,12 @@ def from_file(path: Path, findings: Findings) -> Iterator[Entry]:
     stripped = enumerate((line.strip() for line in read_text(path).split("\n")), start=1)
     lines = [(number, line) for number, line in stripped if line and not line.startswith("#")]
     for number, line in lines:
-        if _HOCON.match(line):
+        if _MOSQUITTO.match(line):
+            raise ConfigError(
+                f"{name}:{number}: {quote(line)} is Mosquitto's format; write one key = value on each line, "
+                "such as listener.tcp.external = 0.0.0.0:1883 (docs/migrating.md has the keys)"
+            )
+        if _HOCON.match(line) and not _SECRET.match(line):
             raise ConfigError(
                 f"{name}:{number}: {quote(line)} is HOCON, the format of EMQX 5; write one key = value "
                 "on each line with the keys of EMQX 4, such as listener.tcp.external = 0.0.0.0:1883"
@@ -70,9 +80,9 @@ def from_file(path: Path, findings: Findings) -> Iterator[Entry]:
 
 def from_environment(environ: Mapping[str, str], findings: Findings) -> Iterator[Entry]:
     for variable in sorted(environ):
-        if not variable.startswith(_PREFIX) or variable in _COMMAND_LINE_VARIABLES:
+        if not variable.startswith(_PREFIXES) or variable in _COMMAND_LINE_VARIABLES:
             continue
-        key = variable.removeprefix(_PREFIX).lower().replace("__", ".")
+        key = _OLDER_NAMES.get(variable) or variable.partition("_")[2].lower().replace("__", ".")
         if "." in key or keys.find(key) or keys.nearest(key)[1] >= _MISSPELLING:
             yield Entry(key, environ[variable].strip() or None, printable(variable))
         else:
@@ -87,8 +97,8 @@ def from_overrides(overrides: Sequence[str], findings: Findings) -> Iterator[Ent
 
 def spelling(key: str, place: str) -> str:
     """A key as it must be written in that place."""
-    if place.startswith(_PREFIX) and ":" not in place:
-        return f"{key} ({_PREFIX}{key.upper().replace('.', '__')})"
+    if place.startswith(_PREFIXES) and ":" not in place:
+        return f"{key} ({place.partition('_')[0]}_{key.upper().replace('.', '__')})"
     return key
 
 
@@ -96,5 +106,9 @@ def _assignment(line: str, place: str, findings: Findings) -> Iterator[Entry]:
     key, equals, text = line.partition("=")
     if equals and key.strip():
         yield Entry(key.strip().lower(), text.strip(), place)
+    elif line.startswith("{{"):
+        findings.problem(f"{place}: a template's placeholder was not filled in; delete {quote(line)}")
+    elif secret := _SECRET.match(line):
+        findings.problem(f"{place}: expected KEY=VALUE, found {quote(secret[0])} without =")
     else:
         findings.problem(f"{place}: expected KEY=VALUE, found {quote(line)}")

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
+from pathlib import Path
 
 from broker.config.errors import ConfigError
 from broker.config.model import Rate
@@ -26,6 +27,7 @@ _MILLISECONDS = {
     "f": 1_209_600_000,
 }
 _FLAGS = {"true": True, "on": True, "false": False, "off": False}
+_SYSLOG_LEVELS = {"notice": "info", "alert": "critical", "emergency": "critical"}
 
 # Bounded digits keep every result finite, and leave out the nan, inf and 1e999 that float() accepts.
 _DIGITS = r"[0-9]{1,15}"
@@ -42,6 +44,7 @@ class Grammar:
     name: str
     parse: Callable[[str], object]
     is_limit: bool = False
+    is_secret: bool = False
 
 
 def _is_integer(text: str) -> bool:
@@ -152,6 +155,20 @@ def _keepalive(text: str) -> int:
     return int(seconds)
 
 
+def _imposed_keepalive(text: str) -> int | None:
+    return None if text.lower() == "none" else _keepalive(text)
+
+
+def _folder(text: str) -> Path | None:
+    if not text or not text.isprintable() or "{{" in text or text[0] in "\"'":
+        raise ConfigError("expected the path of a folder, or none")
+    return None if text.lower() == "none" else Path(text)
+
+
+def _log_level(text: str) -> object:
+    return _LEVELS.parse(_SYSLOG_LEVELS.get(text.lower(), text))
+
+
 def _flag(text: str) -> bool:
     if text.lower() not in _FLAGS:
         raise ConfigError("expected true, false, on or off")
@@ -235,15 +252,20 @@ def limit(grammar: Grammar, unlimited: int | None) -> Grammar:
     return Grammar(f"{grammar.name}; `infinity`", parse, is_limit=True)
 
 
+_LEVELS = choice("debug", "info", "warning", "error", "critical")
+
 ADDRESS = Grammar("address", _address)
 ALIAS_COUNT = Grammar(f"integer, 0 to {MAX_U16}", _alias_count)
 BYTE_RATE = limit(Grammar("byte rate", _byte_rate), None)
 CONNECTION_RATE = limit(Grammar("integer from 1", _connection_rate), None)
 FLAG = Grammar("flag", _flag)
+FOLDER = Grammar("path; `none`", _folder)
+IMPOSED_KEEPALIVE = Grammar("seconds or duration; `none`", _imposed_keepalive)
 KEEPALIVE = limit(Grammar("seconds or duration", _keepalive), 0)
 INTERVAL = limit(Grammar("duration from 100ms", _interval), 0)
 LIFETIME = Grammar("duration; `infinity`", _lifetime)
 LISTENER_ADDRESS = Grammar("address; `off`", _listener_address)
+LOG_LEVEL = Grammar(_LEVELS.name, _log_level)
 MESSAGE_RATE = limit(Grammar("message rate", _message_rate), None)
 NODE_NAME = Grammar("NAME or NAME@HOST", _node_name)
 TIMEOUT = Grammar("duration", _timeout)

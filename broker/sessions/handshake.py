@@ -42,6 +42,8 @@ def negotiate(connect: Connect, zone: Zone) -> Terms:
     told = _limits(zone)
     if not connect.client_id:
         told[Property.ASSIGNED_CLIENT_ID] = client_id
+    if zone.server_keepalive is not None:
+        told[Property.SERVER_KEEP_ALIVE] = keep_alive = zone.server_keepalive
     if zone.max_keepalive and not 0 < keep_alive <= zone.max_keepalive:
         told[Property.SERVER_KEEP_ALIVE] = keep_alive = zone.max_keepalive
     asked = connect.properties
