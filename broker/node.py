@@ -13,6 +13,7 @@ from broker.access.hooks import Hooks
 from broker.admin import admin_spec
 from broker.config import Settings
 from broker.limits.pool import LIMITERS, Limiters
+from broker.limits.quota.keeper import QUOTA_KEEPER, Ledger, QuotaKeeper
 from broker.local import LOCAL
 from broker.local.reporter import REPORTER, Records, Reporter
 from broker.local.settings import SETTINGS, Current, Keeper
@@ -50,9 +51,15 @@ def tree(
         dispatcher.retainer.restore(contents)
         roster.restore(contents, settings, dispatcher, time.time())
     roster.node_name, roster.events_wanted = settings.node_name, dispatcher.table.audience.events > 0
+    ledger = Ledger.at_start(settings, contents)
     serials = itertools.count(1)
     listeners = [
-        Child(f"listener:{each.id}", Listener, (Post(each, each.port), counters, serials), shutdown=math.inf)
+        Child(
+            f"listener:{each.id}",
+            Listener,
+            (Post(each, each.port, ledger.rules), counters, serials),
+            shutdown=math.inf,
+        )
         for each in settings.listeners
     ]
     return Supervisor.spec(
@@ -61,6 +68,7 @@ def tree(
         [
             *([store.store_spec(settings, data_dir)] if data_dir and stores else []),
             Child(LIMITERS, Limiters, (counters,), shutdown=math.inf),
+            Child(QUOTA_KEEPER, QuotaKeeper, (ledger,)),
             Child(ROUTER, Router, (dispatcher, REGISTRY)),
             Child(REGISTRY, Registry, (roster,)),
             Child(REPORTER, Reporter, (Records(settings, counters),)),

@@ -83,6 +83,13 @@ class Encoder:
         # [MQTT-3.1.2-29]
         return self._explained(first_byte, pack_u16(packet_id) + bytes((reason,)), text * self._wants_reasons)
 
+    def annotated_ack(self, kind: int, packet_id: int, user_property: tuple[str, str]) -> bytes:
+        """A successful PUBACK or PUBREC, with the property if the client takes such [MQTT-3.1.2-29]."""
+        block = with_length(pack_properties({Property.USER_PROPERTY: [user_property]}))
+        packet = frame(kind << 4, pack_u16(packet_id) + b"\0" + block)
+        fits = self.v5 and self._wants_reasons and len(packet) <= self.largest
+        return packet if fits else ack(kind, packet_id)
+
     def suback(self, packet_id: int, codes: Sequence[int]) -> bytes:
         if self.v5:
             return frame(0x90, pack_u16(packet_id) + b"\0" + bytes(codes))

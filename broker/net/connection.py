@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from broker.limits.limiter import Acquire, Paused, Resume
+from broker.limits.quota import messages as quota
+from broker.limits.quota.member import Flush
+from broker.limits.quota.rules import ANONYMOUS
 from broker.mqtt.decoder import Decoded, Decoder
 from broker.mqtt.encoder import Encoder
 from broker.mqtt.packets import MQTT_311, Disconnect, Ordered
@@ -16,8 +19,9 @@ from broker.net.inbound import Inbound, Refused
 from broker.net.outbound import Outbound
 from broker.net.site import Linger, Site, Vacate
 from broker.net.sockets import address_text
+from broker.net.tenant import Tenant, tenant_for
 from broker.net.transport import Readable, Transport, Writable, has_hung_up
-from broker.routing.messages import Deliver, Publish, Room, Routed, Subscribed
+from broker.routing.messages import Deliver, DeliverOnTab, Publish, Room, Routed, Subscribed
 from broker.sessions.handshake import Terms, negotiate, seconds
 from broker.sessions.intake import READ_AHEAD
 from broker.sessions.messages import Close, Evict, Open, Opened
@@ -41,6 +45,8 @@ class _Opening:
     encoder: Encoder
     early: Decoded
     opened: Opened | None = None
+    request: Open | None = None
+    """It waits here while the limiters of its quotas are asked."""
 
 
 class _Tick:
@@ -54,7 +60,6 @@ class Connection(Actor):
     """Handlers only take note. The end of each turn moves the packets on: in, and then out."""
 
     __slots__ = (
-        "_address",
         "_client_id",
         "_decoder",
         "_ending",
@@ -63,23 +68,26 @@ class Connection(Actor):
         "_in",
         "_opening",
         "_site",
+        "_tenant",
         "_timer",
         "_transient",
         "_transport",
+        "_user",
         "_vigil",
     )
 
     kind = "connection"
 
-    def __init__(self, site: Site, transport: Transport, address: tuple[str, int]) -> None:
+    def __init__(self, site: Site, transport: Transport) -> None:
         super().__init__()
         self._site = site
         self._transport = transport
-        self._address = address
         self._decoder = Decoder(site.settings.zone)
         self._vigil = Vigil(site.settings.zone.idle_timeout, self.system.now)
         self._timer: Timer | None = None
         self._client_id: str | None = None
+        self._user: str | None = None
+        self._tenant: Tenant | None = None
         self._transient = True
         self._opening: _Opening | None = None
         self._in: Inbound | None = None
@@ -118,7 +126,7 @@ class Connection(Actor):
             elif (error := inbound.receive(self._decoder.feed(data, time.time()), now)) is not None:
                 self._exhaust(error)
         elif data is not None:
-            self._exhaust(None)
+            self._exhaust(self._transport.error)
 
     def _decode_traced(self, data: bytes) -> Decoded:
         decoded = self._decoder.feed(data, time.time())
@@ -165,7 +173,7 @@ class Connection(Actor):
                 self._end(early.error)
             return
         try:
-            terms = negotiate(connect, zone)
+            terms = negotiate(connect, zone, self._transport.certified_name)
         except ProtocolError as error:
             self._end(error)
             return
@@ -174,9 +182,43 @@ class Connection(Actor):
         self._opening = _Opening(terms, Encoder(connect.version, connect.properties), early)
         self._vigil.heard = self.system.now
         said = connect.username, connect.version, terms.keep_alive, connect.clean_start
-        peer = Peer(self._address, self._site.door, *said, time.time())
+        peer = Peer(self._transport.address, self._site.door, *said, time.time())
         request = Open(self.ref, terms.client_id, connect.clean_start, terms.expiry, connect.will, zone, peer)
-        self._site.registry.send(request)
+        self._join(request, ANONYMOUS)
+
+    def _join(self, request: Open, user: str) -> None:
+        """`user` is whom the client counts as, for quotas."""
+        assert self._opening is not None
+        self._user = user
+        self._tenant = tenant_for(None, self.ref, self._site, user, request.client_id, is_new=True)
+        if self._tenant is None:
+            self._site.registry.send(request)
+        else:
+            self._opening.request = request
+
+    @handles(quota.Verdict, quota.Resume, quota.Lost)
+    def _hear_of_quota(self, answer: quota.Verdict | quota.Resume | quota.Lost) -> None:
+        assert self._tenant is not None
+        self._vigil.heard = self.system.now if self._in and self._in.packets else self._vigil.heard
+        if (refusal := self._tenant.hear(answer)) is not None:
+            self._site.counters.connections_refused += 1
+            self._end(Refused(Reason.QUOTA_EXCEEDED, refusal))
+        else:
+            self._go_on_within_quota(self._tenant)
+
+    def _go_on_within_quota(self, tenant: Tenant) -> None:
+        if tenant.asking:
+            return
+        if self._opening is not None and self._opening.request is not None:
+            self._site.registry.send(self._opening.request)
+            self._opening.request = None
+        elif tenant.parked is not None:
+            self._routed(tenant.parked)
+
+    @handles(Flush)
+    def _report_usage(self, _: Flush) -> None:
+        assert self._tenant is not None
+        self._tenant.flush(self.system.now)
 
     @handles(Opened)
     def _opened(self, opened: Opened) -> None:
@@ -193,6 +235,7 @@ class Connection(Actor):
         terms, session = opening.terms, opening.opened.session
         out = Outbound(self.ref, self._site, self._transport, opening.encoder, session, terms.receive_maximum)
         out.chunks.append(opening.encoder.connack(opening.opened.present, terms.told))
+        out.tenant = self._tenant
         out.attach()
         self._site.counters.clients_connected += 1
         self._vigil.keep_alive(terms.keep_alive, self.system.now)
@@ -206,6 +249,11 @@ class Connection(Actor):
     @handles(Deliver)
     def _deliver(self, _: Deliver) -> None:
         """The end of the turn takes from the queue."""
+
+    @handles(DeliverOnTab)
+    def _deliver_on_tab(self, notice: DeliverOnTab) -> None:
+        assert self._in is not None
+        self._in.out.work_for(notice.tab)
 
     @handles(Routed)
     def _routed(self, answer: Routed) -> None:
@@ -262,12 +310,18 @@ class Connection(Actor):
         self._site = site
         if self._in is not None:
             self._in.follow(site)
+        if self._user is not None and self._client_id is not None:
+            self._tenant = tenant_for(self._tenant, self.ref, site, self._user, self._client_id)
+            if self._in is not None:
+                self._in.out.tenant = self._tenant
+            if self._tenant is not None:
+                self._go_on_within_quota(self._tenant)
 
     def on_undelivered(self, notice: Undelivered) -> None:
         request = notice.message
         if isinstance(request, Acquire) and self._in is not None and self._in.permit is not None:
             self._in.permit.bounced(request)
-        elif notice.crashed:
+        elif notice.crashed and not isinstance(request, quota.Report):
             if isinstance(request, Publish) and request.origin is not None:
                 request.origin.drop(Drop.CRASHED, len(request.messages))
             self._end(Refused(Reason.UNSPECIFIED_ERROR, f"{notice.receiver} crashed on its request"))
@@ -358,9 +412,13 @@ class Connection(Actor):
             if isinstance(ending, ProtocolError):
                 self._explain(ending)
         finally:
+            if self._tenant is not None:
+                self._tenant.close()
             if self._client_id is not None:
                 self._site.registry.send(self._last_word(self._client_id, disconnect))
-            if isinstance(ending, ProtocolError) and not self._transport.broken:
+            if (
+                isinstance(ending, ProtocolError) or self._transport.awaits_close
+            ) and not self._transport.broken:
                 self._transport.detach()
                 self._site.listener.send(Linger(self._transport))
             else:
@@ -405,7 +463,12 @@ class Connection(Actor):
             who = "a client" if self._client_id is None else f"client {quoted(self._client_id)}"
             write = site.log.info if reason in _ROUTINE else site.log.warning
             write(
-                reason.name, "closed %s at %s (0x%02X): %s", who, address_text(*self._address), reason, text
+                reason.name,
+                "closed %s at %s (0x%02X): %s",
+                who,
+                address_text(*self._transport.address),
+                reason,
+                text,
             )
 
     def _say(self, packet: bytes) -> None:
@@ -416,7 +479,7 @@ class Connection(Actor):
     def describe(self) -> dict[str, Any]:
         gauges: dict[str, Any] = {
             "client_id": self._client_id,
-            "address": address_text(*self._address),
+            "address": address_text(*self._transport.address),
             "state": "connecting",
             "memory": self._decoder.buffered + self._transport.memory(),
         }

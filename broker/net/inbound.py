@@ -8,6 +8,7 @@ from typing import Any
 
 from broker.limits.limiter import Resume
 from broker.limits.permit import Permit
+from broker.limits.quota.kinds import REQUEST
 from broker.mqtt import packets
 from broker.mqtt.decoder import Decoded
 from broker.mqtt.encoder import PINGRESP
@@ -15,7 +16,8 @@ from broker.mqtt.packets import Ack, Disconnect, Message
 from broker.mqtt.reasons import ProtocolError, Reason
 from broker.net.outbound import Outbound
 from broker.net.site import Site
-from broker.routing.messages import Publish, Routed, Subscribe, Subscribed
+from broker.net.tenant import Tenant
+from broker.routing.messages import DELIVER, Publish, Routed, Subscribe, Subscribed
 from broker.sessions.gate import Bars
 from broker.sessions.intake import Intake
 from broker.telemetry import Drop, quoted
@@ -64,7 +66,7 @@ class Inbound(Intake):
         for packet in self.line_up(decoded, size) if decoded.ordered else ():
             out.answer(packet)
             served += packet.size
-        if served and self.permit is not None and self.permit.owes(served, now):
+        if served and self._owes(served, now):
             self.add_toll(served)
         return decoded.error
 
@@ -72,6 +74,13 @@ class Inbound(Intake):
         self.out.session.acknowledged(packet_ids)
         if self.permit is not None and self.permit.owes(4 * len(packet_ids), now):
             self.add_toll(4 * len(packet_ids))
+
+    def _owes(self, served: int, now: float) -> bool:
+        """A group that is over its CPU quota fills the read-ahead with pings too, or they would be free."""
+        tenant = self.out.tenant
+        if tenant is not None and tenant.rule == REQUEST:
+            return True
+        return self.permit is not None and self.permit.owes(served, now)
 
     def advance(self, now: float) -> Disconnect | None:
         """Go on until something must be waited for. Return the DISCONNECT, if its turn has come."""
@@ -82,6 +91,11 @@ class Inbound(Intake):
             first = batch[0]
             if first.__class__ is Disconnect:
                 return first
+            tenant = out.tenant
+            if tenant is not None:
+                batch = self._within_quota(tenant, batch)
+                if not batch:
+                    break
             if self.permit is not None and not self.cleared:
                 batch = self._permitted(self.permit, batch, now)
                 if not batch:
@@ -91,15 +105,38 @@ class Inbound(Intake):
                 if session.awaiting is None:
                     session.awaiting = set()
                 self.busy, self.at_router = True, len(batch)
-                site.router.send(Publish(self._owner, batch, session.queue, session.awaiting))
+                site.router.send(
+                    Publish(
+                        self._owner, batch, session.queue, session.awaiting, tenant.tab if tenant else None
+                    )
+                )
                 break
             self.done(1)
             if isinstance(first, packets.Subscribe | packets.Unsubscribe):
                 self.busy = True
-                site.router.send(Subscribe(self._owner, session.queue, first))
+                site.router.send(Subscribe(self._owner, session.queue, first, tenant.tab if tenant else None))
             elif isinstance(first, Ack):
                 out.answer(first)
         return None
+
+    def _within_quota(self, tenant: Tenant, batch: list[Any]) -> list[Any]:
+        """As much of the batch as may be routed now."""
+        if tenant.holds_in:
+            return []
+        if batch[0].__class__ is not Message:
+            return batch
+        if tenant.refusing is None:
+            return batch[: tenant.passing(batch)]
+        # MQTT 3 has no way to refuse QoS 1 and 2, so those wait.
+        if refused := list(takewhile(lambda message: self.out.encoder.v5 or not message.qos, batch)):
+            self._reject(refused, f"over {tenant.refusing}")
+            self._owner.send(DELIVER)  # for another turn
+        return []
+
+    def _reject(self, refused: Sequence[Message], cause: str) -> None:
+        self.out.refuse(refused, cause)
+        self.out.session.queue.drop(Drop.RATE_LIMITED, sum(not message.qos for message in refused))
+        self.done(len(refused))
 
     def _permitted(self, permit: Permit, batch: list[Any], now: float) -> list[Any]:
         """The batch, if it may pass at once. Otherwise the limiter is asked."""
@@ -130,13 +167,17 @@ class Inbound(Intake):
         if action == "disconnect":
             return Refused(Reason.MESSAGE_RATE_TOO_HIGH, f"it is {cause}")
         if action == "reject" and (out.encoder.v5 or not refused[0].qos):  # The setting may have changed.
-            out.refuse(refused, cause)
-            out.session.queue.drop(Drop.RATE_LIMITED, sum(not message.qos for message in refused))
-            self.done(len(refused))
+            self._reject(refused, cause)
         return None
 
     def routed(self, answer: Routed) -> ProtocolError | None:
         out, messages, taken = self.out, answer.request.messages, answer.taken
+        if (tenant := out.tenant) is not None:
+            if tenant.parked is None:
+                tenant.published(messages[: taken + answer.refused], answer.copies, self._owner.system.now)
+            tenant.parked = answer if tenant.asking and not answer.blocked else None
+            if tenant.parked is not None:
+                return None
         self.busy = self.blocked = answer.blocked
         self.at_router = 0
         self.done(taken)
@@ -178,7 +219,8 @@ class Inbound(Intake):
 
     def describe(self, now: float) -> dict[str, Any]:
         session, permit = self.out.session, self.permit
-        rule = permit.rule if permit is not None else None
+        tenant = self.out.tenant
+        rule = (permit and permit.rule) or (tenant and tenant.rule)
         return {
             "state": "throttled" if rule else "blocked" if self.blocked else "connected",
             "queue": session.queue.count(),
@@ -187,5 +229,6 @@ class Inbound(Intake):
             "dropped": session.queue.dropped,
             "memory": self.size + session.queue.memory() + session.inflight_bytes(),
             "rule": rule,
-            "throttled": permit.time_paused(now) if permit is not None else 0.0,
+            "throttled": (permit.time_paused(now) if permit else 0.0)
+            + (tenant.time_muted(now) if tenant else 0.0),
         }

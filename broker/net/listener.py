@@ -14,6 +14,8 @@ from broker.limits.limiter import Acquire, Paused, Resume
 from broker.limits.meter import Limits
 from broker.limits.permit import Permit
 from broker.limits.pool import LIMITERS, LISTENER_PREFIX
+from broker.limits.quota.keeper import QUOTA_KEEPER, FollowRules
+from broker.limits.quota.rules import Rules
 from broker.mqtt.reasons import ProtocolError, Reason
 from broker.net.connection import Connection
 from broker.net.farewell import Farewell
@@ -43,6 +45,7 @@ class Post:
 
     settings: config.Listener
     port: int
+    rules: Rules
     probes: list[Probe] = field(default_factory=list)
 
 
@@ -76,6 +79,7 @@ class Listener(Supervisor):
             refs.get(STORE),
             Door(settings.id, post.port),
             post.probes,
+            post.rules,
         )
         self._permit = Permit(self.ref, refs[LIMITERS], LISTENER_PREFIX + settings.id, _own_limits(settings))
         self._places: set[Ref] = set()
@@ -89,6 +93,7 @@ class Listener(Supervisor):
         post.port = self._site.door.port = self._server.getsockname()[1]
         self._watch = Watch(self.ref, self._server.fileno(), _Acceptable())
         self._watch.start()
+        refs[QUOTA_KEEPER].send(FollowRules(self.ref))
 
     # --- Accepting
 
@@ -146,14 +151,14 @@ class Listener(Supervisor):
 
     def _serve(self, sock: SocketType, address: Any) -> None:
         self._site.counters.connections_accepted += 1
-        args = (self._site, Transport(sock), address[:2])
+        args = (self._site, Transport(sock, address[:2]))
         name = f"connection:{next(self._serials)}"
         self._places.add(self.start_child(Child(name, Connection, args, Restart.TEMPORARY)))
 
     def _refuse(self, sock: SocketType, address: Any) -> None:
         self._site.counters.connections_refused += 1
         self._site.log.warning("full", "refused %s: %s", address_text(*address[:2]), _FULL)
-        self._see_out(Transport(sock), _FULL)
+        self._see_out(Transport(sock, address[:2]), _FULL)
 
     def _is_full(self) -> bool:
         return len(self._places) >= self._site.settings.max_connections
@@ -215,10 +220,19 @@ class Listener(Supervisor):
     def _configure(self, settings: config.Listener) -> None:
         if settings != self._post.settings:
             self._post.settings = settings
-            self._site = replace(self._site, settings=settings, limits=_client_limits(settings))
             self._permit.change(_own_limits(settings))
-            for child in self.children.keys() - self._farewells:
-                child.send(self._site)
+            self._hand_out(replace(self._site, settings=settings, limits=_client_limits(settings)))
+
+    @handles(Rules)
+    def _take_rules(self, rules: Rules) -> None:
+        if rules is not self._post.rules:
+            self._post.rules = rules
+            self._hand_out(replace(self._site, rules=rules))
+
+    def _hand_out(self, site: Site) -> None:
+        self._site = site
+        for child in self.children.keys() - self._farewells:
+            child.send(site)
 
     # --- Ending
 

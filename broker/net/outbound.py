@@ -5,16 +5,18 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
+from broker.limits.quota.member import Tab
 from broker.mqtt.encoder import Encoder, ack, acks_for
 from broker.mqtt.packets import PUBACK, PUBREC, PUBREL, Ack, Message
 from broker.mqtt.reasons import Reason
 from broker.net.site import Site
+from broker.net.tenant import Tenant
 from broker.net.transport import LARGE, MOST_PILED, Transport
 from broker.routing.messages import DELIVER, ROOM, MoreRetained
 from broker.routing.queue import PagedQueue
 from broker.routing.retainer import wants_retained
 from broker.sessions.gate import MOST_BATCHES, Bars, Gate
-from broker.sessions.session import Session
+from broker.sessions.session import BATCH_BYTES, Session
 from broker.store.changes import Change, Delete
 from broker.store.messages import Fetch, Page, Write
 from broker.store.tables import AWAITING
@@ -28,15 +30,18 @@ class Outbound:
         "_changes",
         "_fetching",
         "_owner",
+        "_payer",
         "_receive_maximum",
         "_transport",
         "_window",
         "chunks",
         "encoder",
         "gate",
+        "metered",
         "session",
         "site",
         "strained",
+        "tenant",
     )
 
     def __init__(
@@ -58,6 +63,10 @@ class Outbound:
         self._receive_maximum = self._window = receive_maximum
         self.chunks: list[bytes] = []
         self.gate: Gate | None = None
+        self.tenant: Tenant | None = None
+        self._payer: Tab | None = None
+        self.metered = 0
+        """Turns that `_payer` has yet to pay for."""
         self.strained = False
         """False while nothing has had to wait, for the store or the socket: then `is_backed_up` is too."""
 
@@ -112,7 +121,7 @@ class Outbound:
             self.reply(packet)
 
     def accept(self, messages: list[Message], must_sync: bool) -> None:
-        acks = acks_for(messages)
+        acks = acks_for(messages) if self.tenant is None else self.tenant.acks_for(messages, self.encoder)
         if must_sync:
             self.hold([acks], publishes=messages)
         elif acks:
@@ -183,6 +192,13 @@ class Outbound:
             queue.room, self.strained = 0, True
         elif queue.holder is self._owner:
             queue.room = self._window - len(session.inflight)
+        if self.metered:
+            self._bill(now)
+        if (tenant := self.tenant) is not None:
+            if tenant.tab is not None:
+                tenant.worked(now)
+            if tenant.holds_out:
+                queue.room = 0
 
     def _deliver(self) -> bool:
         """Take from the queue. Return whether a large payload may be among what was encoded."""
@@ -190,7 +206,11 @@ class Outbound:
         queue, start = session.queue, len(chunks)
         size, resending = queue.size, session.unsent is not None
         if self._transport.unsent is None and not (self.gate is not None and self.gate.bars_deliveries):
-            self.site.counters.messages_sent += session.send(self.encoder, self._window, time.time(), chunks)
+            if self.tenant is None:
+                sent = session.send(self.encoder, self._window, time.time(), chunks)
+            else:
+                sent = self._send_within_quota(self.tenant)
+            self.site.counters.messages_sent += sent
         if session.sent_qos2:
             session.sent_qos2 = False
             self.hold(chunks[start:], Bars.ALWAYS)
@@ -203,8 +223,30 @@ class Outbound:
             self.unblock_publishers()
         if queue.replaying and wants_retained(queue):
             queue.replaying = False
-            self.site.router.send(MoreRetained(queue))
+            self.site.router.send(MoreRetained(queue, self.tenant.tab if self.tenant else None))
         return resending or size - queue.size >= LARGE
+
+    def _send_within_quota(self, tenant: Tenant) -> int:
+        session, chunks, now = self.session, self.chunks, self._owner.system.now
+        size, start = session.next_size(self._window), len(chunks)
+        if size and not (most := tenant.may_send(size, BATCH_BYTES, now)):
+            return 0
+        sent = session.send(self.encoder, self._window, time.time(), chunks, most if size else 0)
+        if sent:
+            tenant.sent(sum(map(len, chunks[start:])), now)
+        return sent
+
+    def work_for(self, payer: Tab) -> None:
+        """A publisher's quota pays for this turn's deliveries, and for the turn that takes their acks."""
+        self._payer, self.metered = payer, 2
+
+    def _bill(self, began: float) -> None:
+        assert self._payer is not None
+        seconds = time.monotonic() - began
+        self._payer.seconds += seconds
+        if self.tenant is not None and self.tenant.tab is not None:
+            self.tenant.tab.seconds -= seconds
+        self.metered = self.metered - 1 if self.session.inflight else 0
 
     def _tell_store(self) -> None:
         store, session, gate = self.site.store, self.session, self.gate

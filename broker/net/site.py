@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from broker.config import Listener
 from broker.limits.meter import Limits
+from broker.limits.quota.rules import Rules
 from broker.net.probe import Probe
 from broker.net.transport import Transport
 from broker.sessions.peer import Door
@@ -29,6 +30,12 @@ class Site:
     door: Door
     probes: list[Probe]
     """The traces that are running. The listener keeps the list."""
+    rules: Rules
+
+    @property
+    def has_quotas(self) -> bool:
+        zone = self.settings.zone
+        return bool(zone.conn_messages_routing or zone.overall_messages_routing or self.rules)
 
 
 @dataclass(slots=True)

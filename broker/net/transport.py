@@ -8,6 +8,7 @@ import socket
 from _socket import SocketType
 from collections import deque
 
+from broker.mqtt.reasons import ProtocolError
 from supervisors import Ref, Watch
 
 LARGE = 64 * 1024
@@ -30,10 +31,20 @@ READABLE, WRITABLE = Readable(), Writable()
 class Transport:
     """It sends its owner `Readable`, and `Writable` while `unsent` holds anything."""
 
-    __slots__ = ("_owner", "_writer", "broken", "piled", "reader", "sock", "stuck_since", "unsent")
+    __slots__ = ("_owner", "_writer", "address", "broken", "piled", "reader", "sock", "stuck_since", "unsent")
 
-    def __init__(self, sock: SocketType) -> None:
+    # A plain socket has none of these, and pays no slot for them.
+    certified_name: str | None = None
+    """The user name in the client's verified certificate, if the listener takes one from there."""
+    error: ProtocolError | None = None
+    """What ended the stream, if the client broke the rules of a layer."""
+    awaits_close = False
+    """The client will answer the close, so the socket should be seen out even after a DISCONNECT."""
+
+    def __init__(self, sock: SocketType, address: tuple[str, int]) -> None:
         self.sock = sock
+        self.address = address
+        """The client's own, also behind a proxy."""
         self.unsent: deque[memoryview] | None = None
         self.piled = 0
         """Bytes written since the socket first took less than it was given."""

@@ -25,6 +25,7 @@ class Delivery:
         self.changes: list[Change] = []
         self.woken: list[Ref] = []
         self.overflowed: list[Queue] = []
+        self.copies = 0
         self.must_sync = False
         """Whether the publisher has to wait for the store."""
 
@@ -54,6 +55,7 @@ class Delivery:
                     targets.append((queue.number, position, taken, form))
                     if queue.cursor != cursor:
                         trimmed.append(queue)
+        self.copies += copies * len(run)
         self.budget.add(len(run), size, copies)
         if targets:
             self.must_sync |= first.qos > 0

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from broker.limits.quota.member import Tab
 from broker.mqtt import packets
 from broker.mqtt.packets import Message
 from broker.mqtt.reasons import Reason
@@ -23,6 +24,8 @@ class Publish:
     messages: list[Message]
     origin: Queue | None = None
     awaiting: set[int] | None = None
+    tab: Tab | None = None
+    """Where the CPU time that this causes is added up, if anyone asks."""
 
 
 @dataclass(slots=True)
@@ -35,6 +38,7 @@ class Routed:
     request: Publish
     taken: int
     must_sync: bool
+    copies: int = 0
     refused: int = 0
     cause: str = ""
     blocked: bool = False
@@ -56,6 +60,7 @@ class Subscribe:
     reply_to: Ref
     queue: Queue
     packet: packets.Subscribe | packets.Unsubscribe
+    tab: Tab | None = None
 
 
 @dataclass(slots=True)
@@ -67,6 +72,7 @@ class Subscribed:
 @dataclass(slots=True)
 class MoreRetained:
     queue: Queue
+    tab: Tab | None = None
 
 
 @dataclass(slots=True)
@@ -79,6 +85,13 @@ class Remove:
 
 class Deliver:
     """To a queue's reader: there is something to take. Runs that arrive meanwhile share one of these."""
+
+
+@dataclass(slots=True)
+class DeliverOnTab:
+    """`Deliver`, where the publisher pays for the reader's work."""
+
+    tab: Tab
 
 
 class Room:

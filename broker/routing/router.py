@@ -7,12 +7,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from broker.config import Settings
+from broker.limits.quota.member import Tab
 from broker.mqtt import packets
 from broker.routing.desk import EventsWanted, RouterDesk
 from broker.routing.dispatcher import Dispatcher
 from broker.routing.messages import (
     DELIVER,
     Announce,
+    Deliver,
+    DeliverOnTab,
     MoreRetained,
     Overflowed,
     Publish,
@@ -60,18 +63,22 @@ class Router(RouterDesk):
     @handles(Publish)
     def _publish(self, request: Publish) -> None:
         delivery = self._delivery
-        delivery.must_sync = False
+        delivery.must_sync, delivery.copies = False, 0
         taken, refusal = self._dispatcher.publish(
             request.messages, request.origin, request.awaiting, time.time()
         )
-        answer = Routed(request, taken, delivery.must_sync)
+        answer = Routed(request, taken, delivery.must_sync, delivery.copies)
         if refusal is not None:
             if refusal.full is None:
                 answer.refused, answer.cause, answer.reason = refusal.count, refusal.cause, refusal.reason
             else:
                 answer.blocked = True
                 refusal.full.waiters = [*(refusal.full.waiters or ()), request.reply_to]
-        self._pass_on()
+        if request.tab is None:
+            self._pass_on()
+        else:
+            self._pass_on(DeliverOnTab(request.tab))
+            self._charge(request.tab)
         request.reply_to.send(answer)
 
     @handles(Announce)
@@ -90,11 +97,13 @@ class Router(RouterDesk):
         self._tell_audience()
         request.reply_to.send(Subscribed(packet, codes))
         self._pass_on()
+        self._charge(request.tab)
 
     @handles(MoreRetained)
     def _more_retained(self, request: MoreRetained) -> None:
         self._dispatcher.retainer.feed(request.queue, time.time())
         self._pass_on()
+        self._charge(request.tab)
 
     @handles(Remove)
     def _remove(self, notice: Remove) -> None:
@@ -146,7 +155,11 @@ class Router(RouterDesk):
             self._events_wanted = wanted
             self.system.refs[self._keeper].send(EventsWanted(wanted))
 
-    def _pass_on(self) -> None:
+    def _charge(self, tab: Tab | None) -> None:
+        if tab is not None:
+            tab.seconds += time.monotonic() - self.system.now
+
+    def _pass_on(self, doorbell: Deliver | DeliverOnTab = DELIVER) -> None:
         """The store hears first, so that no reader's progress can overtake what it has read."""
         delivery = self._delivery
         if delivery.changes:
@@ -154,7 +167,7 @@ class Router(RouterDesk):
             if self._store is not None:
                 self._store.send(Write(changes))
         for reader in delivery.woken:
-            reader.send(DELIVER)
+            reader.send(doorbell)
         delivery.woken.clear()
         while delivery.overflowed:
             self.system.refs[self._keeper].send(Overflowed(delivery.overflowed.pop()))

@@ -46,6 +46,14 @@ class Session:
     def room(self, window: int) -> int:
         return window - len(self.inflight) + len(self.unsent or ())
 
+    def next_size(self, window: int) -> int:
+        """The size of what `send` would begin with, or 0 if it would send nothing."""
+        if self.unsent:
+            message = self.inflight[self.unsent[0]]
+            return 4 if message is None else message.size * (self.room(window) > 0)
+        items = self.queue.items
+        return items[0].size if items and (not items[0].qos or self.room(window) > 0) else 0
+
     def progress(self) -> Progress:
         self.moved = False
         return Progress(self.queue.number, self.queue.cursor, dict(self.positions or ()))
@@ -56,8 +64,13 @@ class Session:
 
     # --- Sending
 
-    def send(self, encoder: Encoder, window: int, now: float, out: list[bytes]) -> int:
-        """Encode into `out` what the window allows, and count the messages. `now` is on the wall clock."""
+    def send(
+        self, encoder: Encoder, window: int, now: float, out: list[bytes], most: int = BATCH_BYTES
+    ) -> int:
+        """Encode into `out` what the window allows, and count the messages: one, or up to `most` bytes.
+
+        `now` is on the wall clock.
+        """
         resent = 0
         if self.unsent is not None:
             resent = self._resend(encoder, window, now, out)
@@ -69,6 +82,8 @@ class Session:
         packet_id, count, size, dropped = self.last_id, 0, 0, 0
         # Written flat: this loop is most of the cost of a fan-out.
         for message in queue.items or ():
+            if size + message.size > most and count:
+                break
             qos = message.qos
             if qos:
                 if room <= 0:
@@ -101,8 +116,6 @@ class Session:
                     self.sent_qos2 |= qos == 2
             count += 1
             size += message.size
-            if size >= BATCH_BYTES:
-                break
         if count:
             self.last_id = packet_id
             self.moved = True
