@@ -19,6 +19,8 @@ from broker.admin.reserve import Reserve
 from broker.telemetry import QuietLog
 
 MAX_CONNECTIONS = 64
+MAX_LINE = 200 * 1024
+"""Room for the longest client id or topic, with every byte percent-encoded."""
 MAX_HEAD = 32 * 1024
 MAX_BODY = 2**20
 PATIENCE = 10.0
@@ -131,6 +133,16 @@ class _Handler(pywsgi.WSGIHandler):
         super().__init__(request.socket, address, server, io.BufferedReader(request))  # type: ignore[call-arg]
         self._request = request
         self.afterwards: list[Callable[[], object]] = []
+
+    def read_requestline(self) -> str:
+        """gevent refuses a line over 8 KiB, so it is shown only the start of one that is within MAX_LINE."""
+        self._request.allowance = MAX_LINE + MAX_HEAD
+        self._line = line = self.rfile.readline(MAX_LINE).decode("latin-1")
+        self._request.allowance -= MAX_LINE - len(line)
+        return line if len(line) == MAX_LINE else line[:100]
+
+    def read_request(self, _: str) -> Any:
+        return super().read_request(self._line)
 
     def handle_one_request(self) -> Any:
         refusal: Any = super().handle_one_request()

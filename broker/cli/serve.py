@@ -63,7 +63,7 @@ def serve(
         gc.set_threshold(*_GC_THRESHOLDS)
         gc.enable()
         handlers = [gevent.signal_handler(number, _stop, root, number) for number in _STOP_SIGNALS]
-        handlers.append(gevent.signal_handler(signal.SIGHUP, _reload, root))
+        handlers.append(gevent.signal_handler(signal.SIGHUP, _reload, root, signal.SIGHUP))
         if signals:
             _stop(root, signals[0])
         else:
@@ -78,7 +78,8 @@ def serve(
         log.info("%s has stopped", settings.node_name)
 
 
-def _reload(root: Ref) -> None:
+def _reload(root: Ref, number: int) -> None:
+    log.info("reloading, on %s", signal.Signals(number).name)
     if (keeper := root.system.whereis(SETTINGS)) is not None:
         keeper.signal(Reload())
 

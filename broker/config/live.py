@@ -38,11 +38,13 @@ class Plan:
         except ConfigError:
             pass
         good: dict[str, str] = {}
-        wanted, ignored = base, {}
-        for key, text in sorted(chosen.items()):  # A listener's address sorts before its options.
+        ignored: dict[str, str] = {}
+        wanted = base
+        for key, text in sorted(chosen.items()) * 2:  # One key may need another that comes later.
             try:
                 wanted = _over(base, good | {key: text})
                 good[key] = text
+                ignored.pop(key, None)
             except ConfigError as error:
                 ignored[key] = "; ".join(each.removeprefix(f"{PLACE}: ") for each in error.problems)
         return cls(base, chosen, wanted, ignored)

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from broker.config import ConfigError, Settings
+from broker.config.keys import is_secret
 from broker.config.live import Plan
 from broker.net.sockets import ListenError, listen
 from broker.store.changes import Contents, Delete, Put
@@ -49,10 +50,11 @@ class Current:
         if _addresses(running) != _addresses(base) and (problem := _cannot_listen(running)):
             log.error("%s; starting without the keys of `config set` that need a restart", problem)
             running = plan.without_restart_keys()
-        current = cls(plan, plan.in_force(running), on_change)
-        on_change(current.settings)
-        _log_news(base, current.settings)
-        return current
+        with contextlib.suppress(ConfigError):  # A live key may not fit the addresses of the fallback.
+            running = plan.in_force(running)
+        on_change(running)
+        _log_news(base, running)
+        return cls(plan, running, on_change)
 
 
 class Keeper(Actor):
@@ -72,7 +74,8 @@ class Keeper(Actor):
         settings = self._adopt(plan.changed(key, text))
         if (store := self.system.whereis(STORE)) is not None:
             store.send(Write([Delete(CHOSEN, key) if text is None else Put(CHOSEN, key, text)]))
-        log.info("%s is %s", quoted(key), "unset" if text is None else f"set to {quoted(text)}")
+        change = "unset" if text is None else "set" if is_secret(key) else f"set to {quoted(text)}"
+        log.info("%s is %s", quoted(key), change)
         return settings
 
     @handles(Reload)

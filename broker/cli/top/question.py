@@ -7,7 +7,7 @@ from broker.cli.actor_text import Row, kind_rows, tree_rows
 from broker.cli.api import Api
 from broker.cli.output import Failure
 
-_TREE_CHILDREN = 8
+_TREE_CHILDREN = 16
 # A reading costs the node up to 7 microseconds an actor, so this keeps it near 3% of a CPU at any size.
 _ACTORS_A_SECOND = 4000
 

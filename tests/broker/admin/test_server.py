@@ -41,7 +41,7 @@ def post(rig, headers, body=b""):
 def test_what_is_not_http_or_is_too_long_gets_a_json_error(rig):
     assert exchange(rig, b"\x10\x0c\x00\x04MQTT\x04\x02\x00\x3c\x00\x00") == (400, "bad_request")
     assert exchange(rig, b"GET / HTTP/9\r\n\r\n") == (400, "bad_request")
-    assert exchange(rig, b"GET /" + b"a" * 9000 + b" HTTP/1.1\r\n\r\n") == (414, "too_large")
+    assert exchange(rig, b"GET /" + b"a" * server.MAX_LINE + b" HTTP/1.1\r\n\r\n") == (414, "too_large")
     long_head = b"GET /healthz HTTP/1.1\r\nX: " + b"a" * server.MAX_HEAD + b"\r\n\r\n"
     assert exchange(rig, long_head) == (400, "bad_request")
 
