@@ -2,7 +2,18 @@
 
 from broker.config.errors import ConfigError
 from broker.config.load import load_settings
-from broker.config.model import Listener, Rate, Settings, Zone
+from broker.config.model import Listener, QuotaSettings, Rate, Settings, Tls, Zone
 from broker.config.text import decode_text, read_text
 
-__all__ = ["ConfigError", "Listener", "Rate", "Settings", "Zone", "decode_text", "load_settings", "read_text"]
+__all__ = [
+    "ConfigError",
+    "Listener",
+    "QuotaSettings",
+    "Rate",
+    "Settings",
+    "Tls",
+    "Zone",
+    "decode_text",
+    "load_settings",
+    "read_text",
+]

@@ -7,6 +7,8 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from broker.access.messages import ACCESS, FileRules
+from broker.access.rules import read_acl
 from broker.config import ConfigError, Settings
 from broker.config.keys import is_secret
 from broker.config.live import Plan
@@ -81,7 +83,7 @@ class Keeper(Actor):
     @handles(Reload)
     def _reload(self, _: Reload) -> Settings | ConfigError:
         try:
-            settings = self._adopt(self._current.plan.reread())
+            settings = self._adopt(self._current.plan.reread(), reread=True)
         except ConfigError as error:
             for problem in error.problems:
                 log.error("the settings stay as they were: %s", problem)
@@ -89,9 +91,11 @@ class Keeper(Actor):
         log.info("read %s again", settings.origin.file)
         return settings
 
-    def _adopt(self, plan: Plan) -> Settings:
+    def _adopt(self, plan: Plan, reread: bool = False) -> Settings:
         current, before = self._current, self._current.settings
         settings = plan.in_force(before)
+        if reread or settings.acl_file != before.acl_file:
+            self.system.refs[ACCESS].signal(FileRules(read_acl(settings.acl_file)))
         current.plan, current.settings = plan, settings
         current.on_change(settings)
         _log_news(before, settings)

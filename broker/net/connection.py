@@ -7,6 +7,9 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
+from broker.access.caller import Called
+from broker.access.escort import Escort
+from broker.access.messages import LOGIN_PATIENCE, Admitted, Login
 from broker.limits.limiter import Acquire, Paused, Resume
 from broker.limits.quota import messages as quota
 from broker.limits.quota.member import Flush
@@ -45,7 +48,8 @@ class _Opening:
     encoder: Encoder
     early: Decoded
     opened: Opened | None = None
-    request: Open | None = None
+    escort: Escort | None = None
+    request: Admitted | None = None
     """It waits here while the limiters of its quotas are asked."""
 
 
@@ -184,17 +188,27 @@ class Connection(Actor):
         said = connect.username, connect.version, terms.keep_alive, connect.clean_start
         peer = Peer(self._transport.address, self._site.door, *said, time.time())
         request = Open(self.ref, terms.client_id, connect.clean_start, terms.expiry, connect.will, zone, peer)
-        self._join(request, ANONYMOUS)
+        if connect.password is not None:
+            self._vigil.patience = max(self._vigil.patience, LOGIN_PATIENCE)
+        site = self._site
+        site.access.send(Login(request, connect.password, self._transport.certified_name, site.has_quotas))
 
-    def _join(self, request: Open, user: str) -> None:
-        """`user` is whom the client counts as, for quotas."""
+    @handles(Admitted)
+    def _join(self, admitted: Admitted) -> None:
+        """Only a verified name counts for quotas."""
         assert self._opening is not None
-        self._user = user
-        self._tenant = tenant_for(None, self.ref, self._site, user, request.client_id, is_new=True)
+        who = admitted.identity
+        self._user = who.verified or ANONYMOUS
+        self._tenant = tenant_for(None, self.ref, self._site, self._user, who.client_id, is_new=True)
         if self._tenant is None:
-            self._site.registry.send(request)
+            self._site.access.send(admitted)
         else:
-            self._opening.request = request
+            self._opening.request = admitted
+
+    @handles(Escort)
+    def _escort(self, escort: Escort) -> None:
+        assert self._opening is not None
+        self._opening.escort = escort
 
     @handles(quota.Verdict, quota.Resume, quota.Lost)
     def _hear_of_quota(self, answer: quota.Verdict | quota.Resume | quota.Lost) -> None:
@@ -210,7 +224,7 @@ class Connection(Actor):
         if tenant.asking:
             return
         if self._opening is not None and self._opening.request is not None:
-            self._site.registry.send(self._opening.request)
+            self._site.access.send(self._opening.request)
             self._opening.request = None
         elif tenant.parked is not None:
             self._routed(tenant.parked)
@@ -240,7 +254,8 @@ class Connection(Actor):
         self._site.counters.clients_connected += 1
         self._vigil.keep_alive(terms.keep_alive, self.system.now)
         self._arm()
-        self._in = Inbound(self.ref, out, self._site.settings.zone.max_awaiting_rel)
+        self._in = Inbound(self.ref, out, self._site.settings.zone.max_awaiting_rel, opening.escort)
+        self._user = self._in.identity.verified or ANONYMOUS
         if (error := self._in.receive(opening.early, self.system.now)) is not None:
             self._exhaust(error)
 
@@ -264,7 +279,13 @@ class Connection(Actor):
     @handles(Subscribed)
     def _subscribed(self, answer: Subscribed) -> None:
         assert self._in is not None
-        self._in.subscribed(answer)
+        if (error := self._in.subscribed(answer)) is not None:
+            self._end(error)
+
+    @handles(Called)
+    def _called(self, answer: Called) -> None:
+        assert self._in is not None and self._in.escort is not None
+        self._in.escort.called(answer)
 
     @handles(Room)
     def _room(self, _: Room) -> None:
@@ -453,7 +474,8 @@ class Connection(Actor):
         if self._in is not None:
             self._say(self._in.out.encoder.disconnect(reason, text))
         elif reason is Reason.KEEP_ALIVE_TIMEOUT:
-            text = f"it sent no CONNECT within {self._vigil.patience:g} s"
+            what = "its login did not finish" if self._opening else "it sent no CONNECT"
+            text = f"{what} within {self._vigil.patience:g} s"
         elif self._decoder.version or reason is Reason.UNSUPPORTED_PROTOCOL_VERSION:
             encoder = self._opening.encoder if self._opening else Encoder(self._decoder.version or MQTT_311)
             said = Reason.SERVER_UNAVAILABLE if reason in _ROUTINE else reason

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from broker import config
+from broker.access.messages import ACCESS
 from broker.limits.limiter import Acquire, Paused, Resume
 from broker.limits.meter import Limits
 from broker.limits.permit import Permit
@@ -75,6 +76,7 @@ class Listener(Supervisor):
             self.ref,
             refs[ROUTER],
             refs[REGISTRY],
+            refs[ACCESS],
             refs[LIMITERS],
             refs.get(STORE),
             Door(settings.id, post.port),

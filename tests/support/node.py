@@ -18,6 +18,8 @@ from tests.support.wire import V5
 CHECKOUT = Path(__file__).resolve().parents[2]
 WEIRMQ = (sys.executable, "-m", "broker")
 ANY_PORT = "127.0.0.1:0"
+NO_FIXED_PORTS = {"listener.tcp.external": ANY_PORT, "listener.ws.external": "off", "api.listener": ANY_PORT}
+ANY_PORTS = tuple(f"--set={key}={value}" for key, value in NO_FIXED_PORTS.items())
 CRASH = re.compile(r"actor ['\"].*['\"] crashed|Traceback \(most recent|Exception ignored|Fatal Python error")
 
 # A proxy named in the environment must never see a test's requests.
@@ -62,7 +64,7 @@ class Node:
     def __init__(self, folder, settings=None, *, flags=(), env=None, command=WEIRMQ, cwd=CHECKOUT):
         self.data_dir = Path(folder, "data")
         self.log_path = Path(folder, "node.log")
-        self.settings = {"listener.tcp.external": ANY_PORT, "api.listener": ANY_PORT} | (settings or {})
+        self.settings = NO_FIXED_PORTS | (settings or {})
         self.flags, self.env, self.command, self.cwd = flags, env or {}, command, cwd
         self.process = self.url = self.token = None
         self.addresses = {}

@@ -13,10 +13,8 @@ import pytest
 
 from broker.admin.folder import is_locked
 from tests.support.client import Client, unique
-from tests.support.node import WEIRMQ, weirmq
+from tests.support.node import ANY_PORTS, WEIRMQ, weirmq
 from tests.support.waiting import wait_until
-
-ANY_PORTS = ("--set=listener.tcp.external=127.0.0.1:0", "--set=api.listener=127.0.0.1:0")
 
 
 def the_one_error(done):

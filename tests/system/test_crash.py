@@ -9,7 +9,7 @@ from tests.faults import crash, disk
 from tests.faults.ledger import retained_faults, stream_faults
 from tests.support import wire
 from tests.support.client import numbers
-from tests.support.node import weirmq
+from tests.support.node import ANY_PORTS, weirmq
 from tests.support.waiting import wait_until
 from tests.support.wire import V5, V311, Kind, Will
 
@@ -175,7 +175,7 @@ def test_no_helper_outlives_its_node_even_if_it_is_stopped(start_node):
 
 def test_a_second_node_on_the_folder_is_refused_and_harms_nothing(start_node):
     node = start_node()
-    second = weirmq("start", "--data-dir", node.data_dir, "--set=listener.tcp.external=127.0.0.1:0")
+    second = weirmq("start", "--data-dir", node.data_dir, *ANY_PORTS)
     assert second.returncode == 1
     assert f"is already using {node.data_dir}" in second.stderr
     assert node.connect().publish("t", "x", 1, retain=True).reason == 0

@@ -7,7 +7,7 @@ import pytest
 
 from tests.faults import disk
 from tests.support.client import ClosedError, numbers
-from tests.support.node import weirmq
+from tests.support.node import ANY_PORTS, weirmq
 from tests.support.waiting import wait_until
 from tests.support.wire import V5, V311, Kind, Will
 
@@ -142,7 +142,7 @@ def test_a_newer_format_stops_the_start_with_one_line(start_node):
     with closing(sqlite3.connect(node.data_dir / "store.db")) as db:
         db.execute("PRAGMA user_version = 7")
     before = (node.data_dir / "store.db").read_bytes()
-    refused = weirmq("start", "--data-dir", node.data_dir, "--set=listener.tcp.external=127.0.0.1:0")
+    refused = weirmq("start", "--data-dir", node.data_dir, *ANY_PORTS)
     assert refused.returncode == 1
     assert "store.db has store format 7, but WeirMQ" in refused.stderr.splitlines()[-1]
     assert (node.data_dir / "store.db").read_bytes() == before

@@ -97,7 +97,7 @@ def test_off_removes_a_listener():
     [
         (["zone.lab.max_inflight=1"], "no listener uses zone lab"),
         ([f"{LISTENER}.zone=lab"], "zone lab, which has no settings"),
-        ([f"{LISTENER}=off"], "no client can connect"),
+        ([f"{LISTENER}=off", "listener.ws.external=off"], "no client can connect"),
         (["listener.tcp.b=off", "listener.tcp.b.backlog=1"], "listener.tcp.b is off"),
     ],
 )
@@ -119,7 +119,7 @@ def test_a_setting_without_effect_is_warned_of(overrides, warning):
         ("listener.udp.external", LISTENER),
         ("mqtt.max_packet", "mqtt.max_packet_size"),
         ("listner.tcp.b.backlg", "listener.tcp.b.backlog"),
-        ("cluster.name", "node.name"),
+        ("nod.name", "node.name"),
     ],
 )
 def test_an_unknown_key_is_told_the_nearest_valid_one(key, nearest):

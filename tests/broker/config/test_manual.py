@@ -17,7 +17,7 @@ def test_the_example_file_loads_without_a_warning(tmp_path):
     path = tmp_path / "weirmq.conf"
     path.write_text(re.search(r"```ini\n(.*?)```", MANUAL, re.DOTALL)[1])
     settings = load_settings(path)
-    assert [listener.zone.name for listener in settings.listeners] == ["external", "internal"]
+    assert [listener.zone.name for listener in settings.listeners] == ["external", "internal", "external"]
     assert settings.warnings == ()
 
 
