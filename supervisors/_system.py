@@ -53,6 +53,8 @@ class System:
         self.run_queue: deque[Ref] = deque()
         self.woken: list[Ref] = []
         """Woken by a `send`, and not yet given a place in the run queue."""
+        self.polled: list[Ref] = []
+        """Woken by their sockets. libev reports the one that was ready first, last."""
         self._deferred: list[Ref] = []
         self.current: Ref | None = None
         self.now = monotonic()
@@ -90,7 +92,7 @@ class System:
             root = next(iter(self.refs.values()))  # The oldest has no supervisor.
             self.kill(root)
             _lifecycle.bury(root, None)
-        for waiting in (self.run_queue, self.woken, self._deferred):
+        for waiting in (self.run_queue, self.woken, self.polled, self._deferred):
             waiting.clear()
         self.door.close()
         self.wheel = Wheel()
@@ -159,6 +161,9 @@ class System:
     def _run(self) -> None:
         # Written flat: a message sent one at a time takes five turns, so each call saved here is 1% of it.
         run_queue, woken = self.run_queue, self.woken
+        if self.polled:
+            run_queue += reversed(self.polled)
+            self.polled.clear()
         if self._deferred:
             run_queue += self._deferred
             self._deferred = []

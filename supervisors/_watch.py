@@ -44,7 +44,7 @@ class Watch:
             if system.asleep:
                 system.wake()
             ref.box = [(self._message, None, system.now, None)]
-            system.run_queue.append(ref)
+            system.polled.append(ref)
         elif not ref.capacity:
             self.stop()  # nobody is left to read, so the loop would spin
         else:

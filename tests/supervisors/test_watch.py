@@ -82,3 +82,20 @@ def test_a_watch_whose_actor_is_gone_stops_itself(pair, watch):
     ref.kill()
     pair[1].send(b"x")
     run_until(lambda: not reading.active)
+
+
+def test_sockets_of_one_poll_are_served_in_the_order_in_which_they_became_ready():
+    order, pairs = [], [socket.socketpair() for _ in range(5)]
+    watches = [
+        Watch(start(f"reader {n}"), near.fileno(), lambda _, near=near: order.append(near.recv(1)[0]))
+        for n, (near, _) in enumerate(pairs)
+    ]
+    for each in watches:
+        each.start()
+    poll()
+    for number in (3, 0, 4, 1, 2):
+        pairs[number][1].send(bytes([number]))
+    run_until(lambda: len(order) == 5)
+    for each in (*watches, *(end for ends in pairs for end in ends)):
+        each.close()
+    assert order == [3, 0, 4, 1, 2]

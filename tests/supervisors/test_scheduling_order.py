@@ -1,0 +1,40 @@
+"""Who runs next."""
+
+from supervisors import Actor
+from supervisors._system import GROUP, WIDE
+from tests.supervisors.actors import run_until
+
+
+class Runner(Actor):
+    def on_receive(self, message):
+        message()
+
+
+def test_an_actor_woken_by_a_message_runs_before_a_long_backlog():
+    order, woken = [], Runner.start()
+    Runner.start().signal(lambda: woken.send(lambda: order.append("woken")))
+    for _ in range(4 * GROUP):
+        Runner.start().signal(lambda: order.append("backlog"))
+    run_until(lambda: len(order) == 4 * GROUP + 1)
+    assert order[-1] == "backlog"
+
+
+def test_two_actors_that_keep_waking_each_other_starve_nobody():
+    done, pair = [], [Runner.start(), Runner.start()]
+
+    def volley(side):
+        if len(done) < 4 * GROUP:
+            pair[side].send(lambda: volley(1 - side))
+
+    pair[0].signal(lambda: volley(1))
+    for _ in range(4 * GROUP):
+        Runner.start().signal(lambda: done.append(True))
+    run_until(lambda: len(done) == 4 * GROUP)
+    assert pair[1].messages > 0
+
+
+def test_every_one_of_a_wide_wake_gets_its_turn():
+    done, many = [], [Runner.start() for _ in range(2 * WIDE)]
+    Runner.start().send(lambda: [ref.send(lambda ref=ref: done.append(ref)) for ref in many])
+    run_until(lambda: len(done) == len(many))
+    assert done == many
