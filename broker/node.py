@@ -9,7 +9,11 @@ from collections.abc import Callable
 from pathlib import Path
 
 from broker import store
-from broker.access.hooks import Hooks
+from broker.access.actor import Access
+from broker.access.caller import HOOKS, Caller, Switchboard
+from broker.access.hooks import Hooks, with_settings
+from broker.access.messages import ACCESS
+from broker.access.state import State
 from broker.admin import admin_spec
 from broker.config import Settings
 from broker.limits.pool import LIMITERS, Limiters
@@ -45,7 +49,11 @@ def tree(
     contents = store.load(data_dir) if data_dir and stores else store.Contents()
     current = Current.at_start(settings, contents, on_settings)
     settings = current.settings
+    hooks = with_settings(hooks or Hooks(), settings)
+    switchboard = Switchboard(hooks, settings.hook_timeout, counters)
+    access = State(settings, contents, counters, hooks)
     dispatcher = Dispatcher(settings, counters, stores)
+    dispatcher.enforce(access.guard)
     roster = Roster(counters, stores)
     if stores:
         dispatcher.retainer.restore(contents)
@@ -71,6 +79,8 @@ def tree(
             Child(QUOTA_KEEPER, QuotaKeeper, (ledger,)),
             Child(ROUTER, Router, (dispatcher, REGISTRY)),
             Child(REGISTRY, Registry, (roster,)),
+            *([Child(HOOKS, Caller, (switchboard,))] if hooks else []),
+            Child(ACCESS, Access, (access,)),
             Child(REPORTER, Reporter, (Records(settings, counters),)),
             Child(SETTINGS, Keeper, (current,)),
             Supervisor.spec(LOCAL, Strategy.ONE_FOR_ONE, []),

@@ -9,6 +9,7 @@ from dataclasses import dataclass, fields, replace
 from typing import Any, Literal
 
 from broker.config import ConfigError, Settings
+from broker.config.quota import PRINCIPALS
 
 __all__ = ["Action", "ClientInfo", "Hooks", "Message"]
 
@@ -40,6 +41,7 @@ class Hooks:
 
     `authenticate(client, password)` and `authorize(client, action, topic)` allow only by returning True.
     `on_connect(client)`, `on_publish(client, message)` and `on_disconnect(client)` say what has happened.
+    `principal(client)` names the user that an unverified client counts as, for quotas.
     """
 
     authenticate: Callable[[ClientInfo, bytes | None], bool] | None = None
@@ -47,6 +49,7 @@ class Hooks:
     on_connect: Callable[[ClientInfo], object] | None = None
     on_publish: Callable[[ClientInfo, Message], object] | None = None
     on_disconnect: Callable[[ClientInfo], object] | None = None
+    principal: Callable[[ClientInfo], str | None] | None = None
 
     def __post_init__(self) -> None:
         for name in NAMES:
@@ -64,15 +67,20 @@ _ARGUMENTS = {
     "on_connect": ("client",),
     "on_publish": ("client", "message"),
     "on_disconnect": ("client",),
+    "principal": ("client",),
 }
 
 
 def with_settings(hooks: Hooks, settings: Settings) -> Hooks:
-    """Add those that the `hook.` keys name. Raises ConfigError."""
+    """Add those that the `hook.` keys and `quota.principal` name. Raises ConfigError."""
     for name in NAMES:
-        if (path := getattr(settings, f"hook_{name}")) is None:
+        if name == "principal":
+            key, path = "quota.principal", settings.quota.principal
+        else:
+            key, path = f"hook.{name}", getattr(settings, f"hook_{name}")
+        if path is None or (name == "principal" and path in PRINCIPALS):
             continue
-        place = f"{settings.source(f'hook.{name}')}: hook.{name} = {path}"
+        place = f"{settings.source(key)}: {key} = {path}"
         if getattr(hooks, name) is not None:
             raise ConfigError(f"{place}: the program gives this hook too; keep one of them")
         try:

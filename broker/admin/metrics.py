@@ -28,6 +28,7 @@ class _About:
 _COUNTERS = {
     "connections_accepted": _About("Sockets accepted."),
     "connections_refused": _About("Connections turned away."),
+    "handshakes_failed": _About("PROXY, TLS and WebSocket handshakes that failed.", "reason"),
     "clients_connected": _About("CONNECT packets accepted."),
     "clients_disconnected": _About("Connections of accepted clients that ended."),
     "protocol_errors": _About("Connections closed for breaking the protocol."),
@@ -36,10 +37,15 @@ _COUNTERS = {
     "messages_unmatched": _About("Messages that no subscription matched."),
     "bytes_received": _About("Bytes from MQTT clients."),
     "bytes_sent": _About("Bytes to MQTT clients."),
-    "messages_refused": _About("PUBLISH packets answered with Quota Exceeded."),
+    "messages_refused": _About("PUBLISH packets answered with a refusal."),
+    "logins_refused": _About("CONNECT packets that access control refused.", "reason"),
+    "access_denied": _About("Messages, filters and wills that the ACL or a hook denied.", "action"),
+    "hook_failures": _About("Calls of a hook that raised, were late or were left out.", "hook"),
+    "flapping_bans": _About("Bans for flapping."),
     "dropped": _About("Messages dropped.", "reason", "weirmq_messages_dropped"),
     "throttled": _About("Times that a rule held a client.", "rule"),
     "throttled_seconds": _About("Time that clients were held.", "rule"),
+    "quota_throttled": _About("Times that an entry of the quota table held a client.", "rule"),
     "throttled_now": _About("Clients that a limit holds now.", name="weirmq_throttled_clients"),
 }
 # From the status.
@@ -54,6 +60,12 @@ _GAUGES = {
     "memory": _About("Resident memory.", name="process_resident_memory_bytes"),
     "descriptors": _About("Open descriptors.", name="process_open_fds"),
     "max_descriptors": _About("The limit on open descriptors.", name="process_max_fds"),
+}
+_ACCESS_GAUGES = {
+    "users": "Users.",
+    "bans": "Bans.",
+    "acl_rules": "ACL rules in force.",
+    "logins_waiting": "Logins that wait for a password check or a hook.",
 }
 
 
@@ -75,11 +87,20 @@ class _Collector:
             yield _gauge(about.name or f"weirmq_{field}", about.meaning, status[field] or 0)
         connections = {each.get("listener", ""): each.get("connections", 0) for each in status["listeners"]}
         yield _gauge("weirmq_connections", "Open MQTT connections.", connections, "listener")
+        stale = {
+            each["listener"]: bool(each["certificate_problem"])
+            for each in status["listeners"]
+            if "certificate_problem" in each
+        }
+        yield _gauge("weirmq_certificate_stale", "1 while new certificate files are bad.", stale, "listener")
         yield _gauge("weirmq_build_info", "The version.", {status["version"]: 1}, "version")
         yield _counter("process_cpu_seconds", "CPU time of the node's process.", status["cpu"])
         yield _gauge("process_start_time_seconds", "When the node started.", self._node.facts.started_at)
         yield from self._actors()
         yield from self._store()
+        access = self._node.gauges("access")
+        for field, meaning in _ACCESS_GAUGES.items():
+            yield _gauge(f"weirmq_{field}", meaning, access.get(field))
 
     def _actors(self) -> Iterator[Metric]:
         restarts = self._node.system.restarts

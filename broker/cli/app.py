@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from broker.admin.folder import FolderError
-from broker.cli import actors, backup, clients, config, messages, node, retained, start, top
+from broker.cli import access, actors, backup, clients, config, messages, node, quota, retained, start, top
 from broker.cli.options import examples
 from broker.cli.output import Failure, complain
 from broker.version import __version__
@@ -29,7 +29,11 @@ app.add_typer(config.commands, name="config")
 app.add_typer(actors.commands, name="actors")
 app.add_typer(clients.commands, name="clients")
 app.add_typer(clients.subscriptions, name="subscriptions")
+app.add_typer(quota.commands, name="quota")
 app.add_typer(retained.commands, name="retained")
+app.add_typer(access.users, name="users")
+app.add_typer(access.acl, name="acl")
+app.add_typer(access.bans, name="bans")
 
 
 def _print_version(asked: bool) -> None:

@@ -52,16 +52,32 @@ def check(
 
     try:
         settings = load(file, overrides, port_offset)
+        doubts = _check_access(settings)
     except Failure as failure:
         if as_json:
             print_json({"valid": False, "problems": failure.args, "warnings": []})
         raise
-    warnings = (*settings.warnings, *unreadable(settings))
+    warnings = (*settings.warnings, *unreadable(settings), *doubts)
     complain(*warnings, label="warning")
     if as_json:
         print_json({"valid": True, "problems": [], "warnings": warnings})
     else:
         print("the settings are valid" if file is None else f"{plain(file)} is valid")
+
+
+def _check_access(settings: "Settings") -> list[str]:
+    """Try the hooks and the rules, and return the warnings. `unreadable` reports a file that is not there."""
+    from broker.access.hooks import Hooks, with_settings
+    from broker.access.rules import read_acl
+    from broker.config import ConfigError
+
+    try:
+        with_settings(Hooks(), settings)
+        if settings.acl_file is not None and not os.access(settings.acl_file, os.R_OK):
+            return []
+        return list(read_acl(settings.acl_file).warnings())
+    except ConfigError as error:
+        raise Failure(*error.problems) from None
 
 
 @commands.command(epilog=examples("config show", "config show -c weirmq.conf --json"))

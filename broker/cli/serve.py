@@ -18,7 +18,7 @@ from broker.admin import folder
 from broker.admin.rows import gauges
 from broker.cli.logs import logging_to, tune_log
 from broker.cli.output import Failure
-from broker.config import Settings
+from broker.config import ConfigError, Settings
 from broker.local.settings import SETTINGS, Reload
 from broker.net.sockets import ListenError
 from broker.node import tree
@@ -59,6 +59,8 @@ def serve(
             root = System.of_this_thread().spawn(tree(settings, data_dir, follow))
         except (ListenError, StoreError) as error:
             raise Failure(str(error)) from None
+        except ConfigError as error:
+            raise Failure(*error.problems) from None
         gc.freeze()
         gc.set_threshold(*_GC_THRESHOLDS)
         gc.enable()

@@ -13,7 +13,6 @@ from broker.access.messages import LOGIN_PATIENCE, Admitted, Login
 from broker.limits.limiter import Acquire, Paused, Resume
 from broker.limits.quota import messages as quota
 from broker.limits.quota.member import Flush
-from broker.limits.quota.rules import ANONYMOUS
 from broker.mqtt.decoder import Decoded, Decoder
 from broker.mqtt.encoder import Encoder
 from broker.mqtt.packets import MQTT_311, Disconnect, Ordered
@@ -22,7 +21,7 @@ from broker.net.inbound import Inbound, Refused
 from broker.net.outbound import Outbound
 from broker.net.site import Linger, Site, Vacate
 from broker.net.sockets import address_text
-from broker.net.tenant import Tenant, tenant_for
+from broker.net.tenant import Tenant, tenant_for, user_of
 from broker.net.transport import Readable, Transport, Writable, has_hung_up
 from broker.routing.messages import Deliver, DeliverOnTab, Publish, Room, Routed, Subscribed
 from broker.sessions.handshake import Terms, negotiate, seconds
@@ -165,6 +164,8 @@ class Connection(Actor):
         elif not self._vigil.draining:
             self._vigil.drain(self.system.now)
             self._in.out.detach()
+            if self._tenant is not None:
+                self._tenant.vacate()
             self._site.listener.send(Vacate(self.ref))
             self._arm()
 
@@ -195,10 +196,9 @@ class Connection(Actor):
 
     @handles(Admitted)
     def _join(self, admitted: Admitted) -> None:
-        """Only a verified name counts for quotas."""
         assert self._opening is not None
         who = admitted.identity
-        self._user = who.verified or ANONYMOUS
+        self._user = admitted.principal or user_of(who, self._site)
         self._tenant = tenant_for(None, self.ref, self._site, self._user, who.client_id, is_new=True)
         if self._tenant is None:
             self._site.access.send(admitted)
@@ -255,7 +255,9 @@ class Connection(Actor):
         self._vigil.keep_alive(terms.keep_alive, self.system.now)
         self._arm()
         self._in = Inbound(self.ref, out, self._site.settings.zone.max_awaiting_rel, opening.escort)
-        self._user = self._in.identity.verified or ANONYMOUS
+        self._user = self._user or user_of(self._in.identity, self._site)
+        if self._tenant is None and self._site.has_quotas:  # They may have been set during its login.
+            self._configure(self._site)
         if (error := self._in.receive(opening.early, self.system.now)) is not None:
             self._exhaust(error)
 
@@ -502,7 +504,9 @@ class Connection(Actor):
         gauges: dict[str, Any] = {
             "client_id": self._client_id,
             "address": address_text(*self._transport.address),
+            "transport": self._site.settings.kind,
             "state": "connecting",
+            "quota_user": self._user,
             "memory": self._decoder.buffered + self._transport.memory(),
         }
         if self._in is not None:

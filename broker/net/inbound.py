@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from itertools import takewhile
 from typing import Any
 
+from broker.access.escort import Escort
 from broker.limits.limiter import Resume
 from broker.limits.permit import Permit
-from broker.limits.quota.kinds import REQUEST
 from broker.mqtt import packets
 from broker.mqtt.decoder import Decoded
 from broker.mqtt.encoder import PINGRESP
@@ -17,6 +17,7 @@ from broker.mqtt.reasons import ProtocolError, Reason
 from broker.net.outbound import Outbound
 from broker.net.site import Site
 from broker.net.tenant import Tenant
+from broker.routing.guard import DENIED, Identity
 from broker.routing.messages import DELIVER, Publish, Routed, Subscribe, Subscribed
 from broker.sessions.gate import Bars
 from broker.sessions.intake import Intake
@@ -31,10 +32,11 @@ class Refused(ProtocolError):
 class Inbound(Intake):
     """One request is open at a time, to limiter or router. An error that is returned ends the connection."""
 
-    __slots__ = ("_most_awaiting", "_owner", "at_router", "blocked", "busy", "out", "permit")
+    __slots__ = ("_most_awaiting", "_owner", "at_router", "blocked", "busy", "escort", "out", "permit")
 
-    def __init__(self, owner: Ref, out: Outbound, most_awaiting: int) -> None:
+    def __init__(self, owner: Ref, out: Outbound, most_awaiting: int, escort: Escort | None) -> None:
         super().__init__()
+        self.escort = escort
         self._most_awaiting = most_awaiting
         self._owner = owner
         self.out = out
@@ -42,6 +44,14 @@ class Inbound(Intake):
         self.busy = self.blocked = False
         self.at_router = 0
         self.follow(out.site)
+        if escort is not None:
+            escort.arrive()
+
+    @property
+    def identity(self) -> Identity:
+        identity = self.out.session.queue.identity
+        assert identity is not None
+        return identity
 
     def follow(self, site: Site) -> None:
         self.out.follow(site)
@@ -72,13 +82,13 @@ class Inbound(Intake):
 
     def receive_pubacks(self, packet_ids: Sequence[int], now: float) -> None:
         self.out.session.acknowledged(packet_ids)
-        if self.permit is not None and self.permit.owes(4 * len(packet_ids), now):
+        if (self.permit is not None or self.out.tenant is not None) and self._owes(4 * len(packet_ids), now):
             self.add_toll(4 * len(packet_ids))
 
     def _owes(self, served: int, now: float) -> bool:
-        """A group that is over its CPU quota fills the read-ahead with pings too, or they would be free."""
+        """Over a CPU quota, acks and pings fill the read-ahead too, or they would be free."""
         tenant = self.out.tenant
-        if tenant is not None and tenant.rule == REQUEST:
+        if tenant is not None and tenant.over_cpu:
             return True
         return self.permit is not None and self.permit.owes(served, now)
 
@@ -101,20 +111,23 @@ class Inbound(Intake):
                 if not batch:
                     break
             session = out.session
+            vetoed: Collection[str] | None = ()
+            if self.escort is not None:
+                vetoed = self.escort.vetoes(batch, session.awaiting)
+            if vetoed is None:
+                break
             if first.__class__ is Message:
                 if session.awaiting is None:
                     session.awaiting = set()
                 self.busy, self.at_router = True, len(batch)
-                site.router.send(
-                    Publish(
-                        self._owner, batch, session.queue, session.awaiting, tenant.tab if tenant else None
-                    )
-                )
+                tab = tenant.tab if tenant else None
+                site.router.send(Publish(self._owner, batch, session.queue, session.awaiting, tab, vetoed))
                 break
             self.done(1)
             if isinstance(first, packets.Subscribe | packets.Unsubscribe):
                 self.busy = True
-                site.router.send(Subscribe(self._owner, session.queue, first, tenant.tab if tenant else None))
+                tab = tenant.tab if tenant else None
+                site.router.send(Subscribe(self._owner, session.queue, first, tab, vetoed))
             elif isinstance(first, Ack):
                 out.answer(first)
         return None
@@ -181,6 +194,8 @@ class Inbound(Intake):
         self.busy = self.blocked = answer.blocked
         self.at_router = 0
         self.done(taken)
+        if self.escort is not None:
+            self.escort.passed(taken + answer.refused, messages[:taken])
         awaiting = out.session.awaiting
         if awaiting and out.encoder.v5 and (excess := len(awaiting) - self._most_awaiting) > 0:
             out.accept(messages[: max(0, taken - excess)], answer.must_sync)
@@ -189,6 +204,8 @@ class Inbound(Intake):
         if taken:
             out.accept(messages if taken == len(messages) else messages[:taken], answer.must_sync)
         if answer.refused:
+            if answer.cause is DENIED:
+                return self._deny(messages[taken : taken + answer.refused])
             if not out.encoder.v5:
                 return Refused(answer.reason, f"its message was refused: {answer.cause}")
             who = quoted(out.session.queue.client_id)
@@ -199,11 +216,33 @@ class Inbound(Intake):
             self.done(answer.refused)
         return None
 
-    def subscribed(self, answer: Subscribed) -> None:
+    def _deny(self, denied: list[Message]) -> ProtocolError | None:
+        out = self.out
+        self.done(len(denied))
+        if (error := self._denial("publish", denied[0].topic)) is None:
+            out.refuse(denied, DENIED, Reason.NOT_AUTHORIZED)
+        untold = sum(not (message.qos and out.encoder.v5) for message in denied)
+        out.session.queue.drop(Drop.NOT_AUTHORIZED, untold)
+        return error
+
+    def _denial(self, action: str, topic: str) -> ProtocolError | None:
+        site = self.out.site
+        if site.settings.zone.acl_deny_action == "disconnect":
+            return Refused(Reason.NOT_AUTHORIZED, f"it may not {action} to {quoted(topic)}")
+        who = quoted(self.identity.client_id)
+        site.log.warning("denied", "client %s may not %s to %s", who, action, quoted(topic))
+        return None
+
+    def subscribed(self, answer: Subscribed) -> ProtocolError | None:
         self.busy = False
         encoder, packet = self.out.encoder, answer.packet
         encode = encoder.suback if isinstance(packet, packets.Subscribe) else encoder.unsuback
         self.out.commit(encode(packet.packet_id, answer.codes), Bars.WHILE_HEALTHY)
+        if self.escort is not None:
+            self.escort.passed(1)
+        if isinstance(packet, packets.Subscribe) and Reason.NOT_AUTHORIZED in answer.codes:
+            return self._denial("subscribe", packet.filters[answer.codes.index(Reason.NOT_AUTHORIZED)][0])
+        return None
 
     def unblock(self) -> None:
         if self.blocked:
@@ -215,6 +254,8 @@ class Inbound(Intake):
         self.out.session.queue.drop(Drop.HELD_AT_CLOSE, sum(isinstance(packet, Message) for packet in left))
         if self.permit is not None:
             self.permit.release()
+        if self.escort is not None:
+            self.escort.leave()
         return next((packet for packet in left if isinstance(packet, Disconnect)), None)
 
     def describe(self, now: float) -> dict[str, Any]:
@@ -229,6 +270,7 @@ class Inbound(Intake):
             "dropped": session.queue.dropped,
             "memory": self.size + session.queue.memory() + session.inflight_bytes(),
             "rule": rule,
+            "group": tenant.muting_group() if tenant else None,
             "throttled": (permit.time_paused(now) if permit else 0.0)
             + (tenant.time_muted(now) if tenant else 0.0),
         }

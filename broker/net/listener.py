@@ -18,11 +18,13 @@ from broker.limits.pool import LIMITERS, LISTENER_PREFIX
 from broker.limits.quota.keeper import QUOTA_KEEPER, FollowRules
 from broker.limits.quota.rules import Rules
 from broker.mqtt.reasons import ProtocolError, Reason
+from broker.net.certificates import Certificate
 from broker.net.connection import Connection
 from broker.net.farewell import Farewell
+from broker.net.greeter import AskTurn, EndTurn, Greeted, Greeter, HandshakeFailed, Turnstile, needs_greeting
 from broker.net.probe import Probe, Trace
 from broker.net.site import Linger, Site, Vacate
-from broker.net.sockets import address_text, listen, tune_for_clients
+from broker.net.sockets import address_text, is_allowed, listen, tune_for_clients, unmapped
 from broker.net.transport import LARGE, Transport, has_hung_up
 from broker.routing.messages import ROUTER
 from broker.sessions.messages import REGISTRY
@@ -48,6 +50,9 @@ class Post:
     port: int
     rules: Rules
     probes: list[Probe] = field(default_factory=list)
+    certificate: Certificate | None = None
+    handshakes_failed: int = 0
+    last_failure: str | None = None
 
 
 class _Acceptable:
@@ -68,6 +73,8 @@ class Listener(Supervisor):
         self._post = post
         self._serials = serials
         refs, settings = self.system.refs, post.settings
+        if settings.tls is not None and post.certificate is None:
+            post.certificate = Certificate(settings.tls, f"listener {settings.id}")
         self._site = Site(
             settings,
             _client_limits(settings),
@@ -86,6 +93,7 @@ class Listener(Supervisor):
         self._permit = Permit(self.ref, refs[LIMITERS], LISTENER_PREFIX + settings.id, _own_limits(settings))
         self._places: set[Ref] = set()
         self._farewells: set[Ref] = set()
+        self._turnstile = Turnstile()
         self._unpaid: tuple[SocketType, Any] | None = None
         self._backed_up = self._resting = False
         self._server: socket.socket | None = listen(
@@ -118,7 +126,11 @@ class Listener(Supervisor):
             full = self._is_full()
             if (full and not refusing) or (accepted := self._next_socket()) is None:
                 return
-            if full:
+            settings = self._site.settings
+            if settings.access and not is_allowed(settings.access, accepted[1][0]):
+                self._count_refusal("access", accepted[1], f"the access rules of {settings.id} deny it")
+                accepted[0].close()
+            elif full and settings.tls is None:  # A refusal over TLS costs a handshake, so it takes a token.
                 self._refuse(*accepted)
             elif self._backed_up and has_hung_up(accepted[0]):
                 # It gave up in the backlog. Its token is better spent on one who still waits.
@@ -149,18 +161,38 @@ class Listener(Supervisor):
             socket.AF_INET6 if len(address) > 2 else socket.AF_INET, socket.SOCK_STREAM, 0, descriptor
         )
         sock.setblocking(False)
-        return sock, address
+        return sock, (unmapped(address[0]), address[1]) if len(address) > 2 else address
 
     def _serve(self, sock: SocketType, address: Any) -> None:
+        if self._is_full():
+            self._refuse(sock, address)
+            return
         self._site.counters.connections_accepted += 1
-        args = (self._site, Transport(sock, address[:2]))
-        name = f"connection:{next(self._serials)}"
-        self._places.add(self.start_child(Child(name, Connection, args, Restart.TEMPORARY)))
+        if needs_greeting(self._site.settings):
+            self._places.add(self._greet(sock, address))
+        else:
+            self._connect(Transport(sock, address))
+
+    def _connect(self, transport: Transport) -> None:
+        spec = Child(
+            f"connection:{next(self._serials)}", Connection, (self._site, transport), Restart.TEMPORARY
+        )
+        self._places.add(self.start_child(spec))
+
+    def _greet(self, sock: SocketType, address: Any) -> Ref:
+        args = (self._site, self._post.certificate, sock, address)
+        return self.start_child(Child(f"handshake:{next(self._serials)}", Greeter, args, Restart.TEMPORARY))
 
     def _refuse(self, sock: SocketType, address: Any) -> None:
+        self._count_refusal("full", address, str(_FULL))
+        if needs_greeting(self._site.settings) and len(self._farewells) < MOST_FAREWELLS:
+            self._farewells.add(self._greet(sock, address))
+        else:
+            self._see_out(Transport(sock, address), _FULL)
+
+    def _count_refusal(self, kind: str, address: Any, why: str) -> None:
         self._site.counters.connections_refused += 1
-        self._site.log.warning("full", "refused %s: %s", address_text(*address[:2]), _FULL)
-        self._see_out(Transport(sock, address[:2]), _FULL)
+        self._site.log.warning(kind, "refused %s: %s", address_text(*address), why)
 
     def _is_full(self) -> bool:
         return len(self._places) >= self._site.settings.max_connections
@@ -188,6 +220,31 @@ class Listener(Supervisor):
         if isinstance(notice.message, Acquire):
             self._permit.bounced(notice.message)
 
+    # --- Handshakes
+
+    @handles(AskTurn)
+    def _ask_turn(self, request: AskTurn) -> None:
+        self._turnstile.enter(request)
+
+    @handles(EndTurn)
+    def _end_turn(self, notice: EndTurn) -> None:
+        self._turnstile.leave(notice.greeter)
+
+    @handles(HandshakeFailed)
+    def _handshake_failed(self, notice: HandshakeFailed) -> None:
+        self._post.handshakes_failed += 1
+        self._post.last_failure = notice.why
+
+    @handles(Greeted)
+    def _greeted(self, notice: Greeted) -> None:
+        if notice.greeter in self._places and self._server is not None:
+            self._places.remove(notice.greeter)
+            self._connect(notice.transport)
+        else:
+            self._farewells.discard(notice.greeter)
+            self._see_out(notice.transport, _FULL)
+        notice.greeter.stop(block=False)
+
     # --- Connections
 
     @handles(Vacate)
@@ -197,6 +254,7 @@ class Listener(Supervisor):
     def on_child_gone(self, ref: Ref) -> None:
         self._places.discard(ref)
         self._farewells.discard(ref)
+        self._turnstile.leave(ref)
         if self._resting and self._server is not None and not self._is_full():
             self._resting = False
             self._watch.start()
@@ -220,6 +278,8 @@ class Listener(Supervisor):
 
     @handles(config.Listener)
     def _configure(self, settings: config.Listener) -> None:
+        if self._post.certificate is not None and settings.tls is not None:
+            self._post.certificate.renew(settings.tls)
         if settings != self._post.settings:
             self._post.settings = settings
             self._permit.change(_own_limits(settings))
@@ -234,7 +294,8 @@ class Listener(Supervisor):
     def _hand_out(self, site: Site) -> None:
         self._site = site
         for child in self.children.keys() - self._farewells:
-            child.send(site)
+            if child.actor_class is not Greeter:
+                child.send(site)
 
     # --- Ending
 
@@ -264,6 +325,10 @@ class Listener(Supervisor):
         return {
             "listener": settings.id,
             "address": address_text(settings.host, self._post.port),
+            "transport": settings.kind,
+            "handshakes_failed": self._post.handshakes_failed,
+            "last_handshake_failure": self._post.last_failure,
+            **(self._post.certificate.describe() if self._post.certificate else {}),
             "zone": settings.zone.name,
             "connections": len(self._places),
             "rule": self._permit.rule,

@@ -12,7 +12,7 @@ from broker.mqtt.reasons import Reason
 from broker.net.site import Site
 from broker.net.tenant import Tenant
 from broker.net.transport import LARGE, MOST_PILED, Transport
-from broker.routing.messages import DELIVER, ROOM, MoreRetained
+from broker.routing.messages import DELIVER, ROOM, MoreRetained, Rescreen
 from broker.routing.queue import PagedQueue
 from broker.routing.retainer import wants_retained
 from broker.sessions.gate import MOST_BATCHES, Bars, Gate
@@ -74,6 +74,8 @@ class Outbound:
         """Take up these settings. Whoever is blocked tries again, under them."""
         self.site = site
         self._window = min(self._receive_maximum, site.settings.zone.max_inflight)
+        if self.session.queue.zone.name != site.settings.zone.name:
+            site.router.send(Rescreen(self.session.queue))
         self.session.queue.rezone(site.settings.zone)
         self.unblock_publishers()
 

@@ -25,6 +25,7 @@ class Site:
     listener: Ref
     router: Ref
     registry: Ref
+    access: Ref
     limiters: Ref
     store: Ref | None
     door: Door

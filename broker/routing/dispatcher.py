@@ -2,25 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
 
-from broker.config import Settings
+from broker.config import Settings, Zone
 from broker.mqtt.packets import Message, Options
 from broker.mqtt.properties import without_subscription_id
 from broker.mqtt.reasons import Reason
 from broker.mqtt.topics import SHARE_PREFIX, has_wildcard
 from broker.routing.budget import Budget
 from broker.routing.delivery import Delivery
+from broker.routing.guard import DENIED, Guard, Identity
 from broker.routing.queue import STRICT, Queue
 from broker.routing.retained import Retained
 from broker.routing.retainer import Retainer
+from broker.routing.screen import may_publish, may_subscribe
 from broker.routing.shared import SharedGroup
 from broker.routing.system import RESERVED, is_reserved
 from broker.routing.table import Route, Table, form_of
 from broker.store.changes import Delete, Form, Put
 from broker.store.tables import AWAITING, SUBSCRIPTIONS
-from broker.telemetry import Counters
+from broker.telemetry import Counters, Drop
 
 WORK = 20_000
 """Deliveries after which a batch is cut short, so that others get their turn. Its sender brings the rest."""
@@ -55,16 +57,34 @@ class Dispatcher:
         self.budget.limit = settings.queue_budget
         self._strict = any(zone.mqueue_overflow in STRICT for zone in settings.zones.values())
 
+    def enforce(self, guard: Guard | None) -> None:
+        self.table.enforce(guard)
+        self.retainer.guard = guard
+
     # --- Publishing
 
+    def announce(self, message: Message, sender: tuple[Identity, Zone] | None, now: float) -> None:
+        guard = self.table.guard
+        if guard is None or sender is None or guard.may_publish(*sender, message.topic):
+            self.publish([message], None, None, now)
+        else:
+            self.counters.access_denied["will"] += 1
+            self.counters.drop(Drop.NOT_AUTHORIZED, 1, sender[0].client_id)
+
     def publish(
-        self, messages: list[Message], origin: Queue | None, awaiting: set[int] | None, now: float
+        self,
+        messages: list[Message],
+        origin: Queue | None,
+        awaiting: set[int] | None,
+        now: float,
+        vetoed: Collection[str] = (),
     ) -> tuple[int, Refusal | None]:
         """Route the first messages, and return their number and what stopped the next ones.
 
         `awaiting` has the identifiers of the sender's QoS 2 messages that were taken and not yet released.
         """
         at, total, work = 0, len(messages), 0
+        guard = self.table.guard
         while at < total and work < WORK:
             first, end = messages[at], at + 1
             topic, qos, retain = first.topic, first.qos, first.retain
@@ -74,6 +94,10 @@ class Dispatcher:
                 continue
             if topic[0] == "$" and is_reserved(topic):
                 return at, self._forbid(messages, at)
+            if (guard or vetoed) and (topic in vetoed or not may_publish(guard, origin, topic)):
+                end = next((end for end in range(at, total) if messages[end].topic != topic), total)
+                self.counters.access_denied["publish"] += end - at
+                return at, Refusal(end - at, DENIED, reason=Reason.NOT_AUTHORIZED)
             route = self.table.route(topic)
             careful = (self._strict or not self.delivery.store_healthy) and qos > 0 and first.packet_id > 0
             if end < total and qos < 2 and not (careful and route.groups):
@@ -173,15 +197,20 @@ class Dispatcher:
 
     # --- Subscribing
 
-    def subscribe(self, queue: Queue, filters: Iterable[tuple[str, Options]], now: float) -> list[int]:
+    def subscribe(
+        self, queue: Queue, filters: Iterable[tuple[str, Options]], now: float, vetoed: Collection[str] = ()
+    ) -> list[int]:
         """Return each filter's granted QoS, or the reason why it was refused."""
         self.queues.add(queue)
-        codes = [self._subscribe(queue, text, options) for text, options in filters]
+        codes = [self._subscribe(queue, text, options, text in vetoed) for text, options in filters]
         if queue in self.retainer.replays:
             self.retainer.feed(queue, now)
         return codes
 
-    def _subscribe(self, queue: Queue, text: str, options: Options) -> int:
+    def _subscribe(self, queue: Queue, text: str, options: Options, vetoed: bool) -> int:
+        if vetoed or not may_subscribe(self.table.guard, queue, text):
+            self.counters.access_denied["subscribe"] += 1
+            return Reason.NOT_AUTHORIZED
         zone, is_new, shared = queue.zone, text not in queue.subscriptions, text.startswith(SHARE_PREFIX)
         if shared and not zone.shared_subscription:
             return Reason.SHARED_SUBSCRIPTIONS_NOT_SUPPORTED
@@ -220,7 +249,7 @@ class Dispatcher:
         """Give an ended session's shared messages to the rest of their groups. Return the number lost."""
         lost = 0
         for message in messages:
-            group = self.table.group(message.share) if message.share else None
+            group = self.table.group(message.share, message.topic) if message.share else None
             if group is None:
                 lost += 1
                 continue

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from broker.config import Zone
 from broker.limits.quota.member import Tab
 from broker.mqtt import packets
 from broker.mqtt.packets import Message
 from broker.mqtt.reasons import Reason
+from broker.routing.guard import Guard, Identity
 from broker.routing.queue import Queue
 from broker.store.changes import Change
 from supervisors import Ref
@@ -26,6 +28,8 @@ class Publish:
     awaiting: set[int] | None = None
     tab: Tab | None = None
     """Where the CPU time that this causes is added up, if anyone asks."""
+    vetoed: Collection[str] = ()
+    """Topics that a hook has denied."""
 
 
 @dataclass(slots=True)
@@ -51,6 +55,22 @@ class Announce:
 
     message: Message
     changes: Sequence[Change] = ()
+    sender: tuple[Identity, Zone] | None = None
+    """Whose will it is. The rules may have changed since it was accepted."""
+
+
+@dataclass(slots=True)
+class Enforce:
+    """These are the ACL's rules from now on."""
+
+    guard: Guard | None
+
+
+@dataclass(slots=True)
+class Rescreen:
+    """A session's identity or zone has changed, and with that what it may receive."""
+
+    queue: Queue
 
 
 @dataclass(slots=True)
@@ -61,6 +81,7 @@ class Subscribe:
     queue: Queue
     packet: packets.Subscribe | packets.Unsubscribe
     tab: Tab | None = None
+    vetoed: Collection[str] = ()
 
 
 @dataclass(slots=True)

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from broker.config import Zone
 from broker.mqtt.packets import Message, Options
+from broker.routing.guard import Identity
 from broker.telemetry import Counters, Drop
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ class Queue:
         "cursor",
         "dropped",
         "holder",
+        "identity",
         "idle",
         "items",
         "lasting",
@@ -60,6 +62,8 @@ class Queue:
         """The position of the first message."""
         self.size = self.dropped = self.room = 0
         self.holder: Ref | None = None
+        self.identity: Identity | None = None
+        """Of the session's latest client."""
         self.idle = self.replaying = False
         self.lasting = True
         """False if the session will end with its connection."""

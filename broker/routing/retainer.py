@@ -7,8 +7,10 @@ from collections.abc import Iterable
 from broker.mqtt.packets import Message
 from broker.mqtt.topics import matches
 from broker.routing.delivery import Delivery
+from broker.routing.guard import Guard
 from broker.routing.queue import Queue
 from broker.routing.retained import Replay, Retained, RetainedTree
+from broker.routing.screen import may_receive
 from broker.routing.table import form_of
 from broker.store.changes import Contents, Delete, Put, from_record, to_record
 from broker.store.tables import REPLAYS, RETAINED
@@ -34,6 +36,7 @@ class Retainer:
         self.replays: dict[Queue, dict[str, Replay]] = {}
         self.own: dict[str, Retained] = {}
         """The node's few values under $SYS. They are apart, so that an empty tree needs no replays."""
+        self.guard: Guard | None = None
         self._delivery = delivery
         self._stores = stores
         self._deadlines: dict[str, float] = {}
@@ -129,5 +132,7 @@ class Retainer:
             for message, origin, _ in values
             if not (options.no_local and origin == queue.client_id) and not 0 < message.expires_at <= now
         ]
+        if self.guard is not None:
+            messages = [each for each in messages if may_receive(self.guard, queue, topic_filter, each.topic)]
         if messages:
             self._delivery.force(queue, messages, form_of(options)._replace(retain=True))

@@ -16,10 +16,12 @@ from broker.routing.messages import (
     Announce,
     Deliver,
     DeliverOnTab,
+    Enforce,
     MoreRetained,
     Overflowed,
     Publish,
     Remove,
+    Rescreen,
     Routed,
     Subscribe,
     Subscribed,
@@ -65,7 +67,7 @@ class Router(RouterDesk):
         delivery = self._delivery
         delivery.must_sync, delivery.copies = False, 0
         taken, refusal = self._dispatcher.publish(
-            request.messages, request.origin, request.awaiting, time.time()
+            request.messages, request.origin, request.awaiting, time.time(), request.vetoed
         )
         answer = Routed(request, taken, delivery.must_sync, delivery.copies)
         if refusal is not None:
@@ -83,7 +85,7 @@ class Router(RouterDesk):
 
     @handles(Announce)
     def _announce(self, request: Announce) -> None:
-        self._dispatcher.publish([request.message], None, None, time.time())
+        self._dispatcher.announce(request.message, request.sender, time.time())
         self._delivery.changes += request.changes
         self._pass_on()
 
@@ -91,7 +93,7 @@ class Router(RouterDesk):
     def _subscribe(self, request: Subscribe) -> None:
         packet = request.packet
         if isinstance(packet, packets.Subscribe):
-            codes = self._dispatcher.subscribe(request.queue, packet.filters, time.time())
+            codes = self._dispatcher.subscribe(request.queue, packet.filters, time.time(), request.vetoed)
         else:
             codes = self._dispatcher.unsubscribe(request.queue, packet.filters)
         self._tell_audience()
@@ -132,6 +134,14 @@ class Router(RouterDesk):
                 queue.drop(Drop.SESSION_ENDED, queue.count())
                 self._delivery.changes.append(Forget(queue.number))
         self._pass_on()
+
+    @handles(Enforce)
+    def _enforce(self, order: Enforce) -> None:
+        self._dispatcher.enforce(order.guard)
+
+    @handles(Rescreen)
+    def _rescreen(self, notice: Rescreen) -> None:
+        self._dispatcher.table.rescreen(notice.queue)
 
     @handles(Health)
     def _health(self, notice: Health) -> None:

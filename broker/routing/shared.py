@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 from broker.routing.queue import Queue
 
@@ -20,6 +20,9 @@ class SharedGroup:
 
     def __len__(self) -> int:
         return len(self._members)
+
+    def __iter__(self) -> Iterator[Queue]:
+        return iter(self._members)
 
     def add(self, queue: Queue) -> None:
         if queue not in self._places:

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from broker.mqtt.packets import Options
 from broker.mqtt.properties import Property, pack_properties
 from broker.mqtt.topics import split_share
+from broker.routing.guard import Guard
 from broker.routing.queue import Queue
+from broker.routing.screen import may_receive, screened
 from broker.routing.shared import SharedGroup
 from broker.routing.system import Audience
 from broker.routing.trie import Trie
@@ -22,9 +24,10 @@ CACHE_WEIGHT = 32 << 20
 class _Filter:
     """Those who hold one filter. `changed` is the table's version when they last changed."""
 
-    __slots__ = ("changed", "groups", "queues")
+    __slots__ = ("changed", "groups", "queues", "text")
 
-    def __init__(self) -> None:
+    def __init__(self, text: str) -> None:
+        self.text = text
         self.queues: dict[Queue, Options] = {}
         self.groups: dict[str, SharedGroup] | None = None
         self.changed = 0
@@ -74,6 +77,7 @@ class Table:
         self.subscriptions = 0
         self.audience = Audience()
         self.version = 0
+        self.guard: Guard | None = None
         self.routes: dict[str, Route] = {}
         self._filters: dict[str, _Filter] = {}
         self._order: deque[str] = deque()
@@ -83,7 +87,7 @@ class Table:
         share, topic_filter = split_share(text)
         holders = self._filters.get(topic_filter)
         if holders is None:
-            holders = self._filters[topic_filter] = _Filter()
+            holders = self._filters[topic_filter] = _Filter(topic_filter)
             self.trie.set(topic_filter, holders)
             self.audience.count(topic_filter, 1)
         if share is None:
@@ -116,9 +120,20 @@ class Table:
         holders.changed = self.version = self.version + 1
         return True
 
-    def group(self, text: str) -> SharedGroup | None:
+    def enforce(self, guard: Guard | None) -> None:
+        """Subscriptions stay, whatever the rules say. The routes leave out those that are denied."""
+        self.guard, self.routes, self._order, self._weight = guard, {}, deque(), 0
+
+    def rescreen(self, queue: Queue) -> None:
+        if self.guard is not None:
+            for text in queue.subscriptions:
+                self._filters[split_share(text)[1]].changed = self.version = self.version + 1
+
+    def group(self, text: str, topic: str) -> SharedGroup | None:
+        """Those of its members who may receive the topic, if there are any."""
         holders = self._filters.get(split_share(text)[1])
-        return holders.groups.get(text) if holders is not None and holders.groups else None
+        group = holders.groups.get(text) if holders is not None and holders.groups else None
+        return (group and screened(self.guard, group, topic)) or None
 
     def route(self, topic: str) -> Route:
         route = self.routes.get(topic)
@@ -152,9 +167,12 @@ class Table:
         chosen: dict[Queue, Options] = {}
         overlapping: dict[Queue, list[Options]] = {}
         for holders in filters:
-            for queue in chosen.keys() & holders.queues.keys() if chosen else ():
-                overlapping.setdefault(queue, [chosen[queue]]).append(holders.queues[queue])
-            chosen.update(holders.queues)
+            held = holders.queues
+            if (guard := self.guard) is not None:
+                held = {each: held[each] for each in held if may_receive(guard, each, holders.text, topic)}
+            for queue in chosen.keys() & held.keys() if chosen else ():
+                overlapping.setdefault(queue, [chosen[queue]]).append(held[queue])
+            chosen.update(held)
         alike: dict[Options, list[Queue]] = {}
         for queue, options in chosen.items():
             if queue not in overlapping:
@@ -169,8 +187,13 @@ class Table:
             if len(echoing) < len(matching):
                 own[queue] = _merged(echoing) if echoing else None
         groups = [group for holders in filters if holders.groups for group in holders.groups.values()]
+        copied = 0
+        if self.guard is not None:
+            allowed = [screened(self.guard, group, topic) for group in groups]
+            copied = sum(4 + len(new) for new, old in zip(allowed, groups, strict=True) if new is not old)
+            groups = list(filter(None, allowed))
         width = len(chosen) + len(groups)
-        weight = 800 + len(topic) + 8 * width + 150 * len(branches) + 60 * len(own)
+        weight = 800 + len(topic) + 8 * width + 150 * len(branches) + 60 * (len(own) + copied)
         return Route(branches, groups, own or None, width, filters, self.version, weight)
 
 

@@ -11,11 +11,12 @@ from broker.mqtt.packets import Options
 from broker.mqtt.reasons import Reason
 from broker.mqtt.topics import matches, split_share
 from broker.routing.scan import Row, Scan, page, ranked
-from broker.sessions.messages import Evict
+from broker.sessions.messages import Evict, Expel
 from broker.sessions.roster import Entry, Roster
 from supervisors import Actor, Ref, handles
 
 SHOWN_SUBSCRIPTIONS = 1000
+EXPEL_STEP = 1000
 SORTS: dict[str, Callable[[Entry], int]] = {
     "queue": lambda entry: entry.session.queue.count(),
     "inflight": lambda entry: len(entry.session.inflight),
@@ -139,6 +140,28 @@ class RegistryDesk(Actor):
             self._write()
         return Kicked(entry.holder, order.end_session or not entry.expiry)
 
+    @handles(Expel)
+    def _expel(self, request: Expel) -> None:
+        entries = self._roster.entries
+        if request.left is None:
+            request.left = list(entries) if request.client_id is None else [request.client_id]
+        step, request.left[-EXPEL_STEP:] = request.left[-EXPEL_STEP:], []
+        for entry in filter(None, map(entries.get, step)):
+            queue, heir = entry.session.queue, entry.successor
+            if heir is not None and heir.identity is not None and request.selects(heir.identity, heir.zone):
+                heir.reply_to.send(request.order)
+                entry.successor = None
+            if queue.identity is None or not request.selects(queue.identity, queue.zone):
+                continue
+            if entry.holder is not None:
+                entry.doomed |= request.end_sessions
+                entry.holder.send(request.order)
+            elif request.end_sessions:
+                self._end(entry)
+        self._write()
+        if request.left:
+            self.ref.signal(request)
+
 
 def _subscriptions(
     entries: list[Entry], wanted: ListSubscriptions
@@ -163,6 +186,7 @@ def _client_row(entry: Entry) -> Row:
         "connected": entry.holder is not None,
         "actor": entry.holder and entry.holder.name,
         "username": peer and peer.username,
+        "verified_name": queue.identity and queue.identity.verified,
         "ip_address": peer and peer.address[0],
         "port": peer and peer.address[1],
         "listener": peer and peer.door.listener,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import secrets
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from broker.config import Zone
 from broker.mqtt.packets import MQTT_5, MQTT_31, Connect
@@ -30,8 +30,13 @@ def seconds(session_expiry: int) -> float:
     return math.inf if session_expiry == NEVER else session_expiry
 
 
-def negotiate(connect: Connect, zone: Zone) -> Terms:
+def negotiate(connect: Connect, zone: Zone, certified_name: str | None = None) -> Terms:
     """Raises ProtocolError if the client must be turned away."""
+    asked_id = connect.client_id
+    if zone.use_username_as_clientid and (name := certified_name or connect.username) is not None:
+        if not name:  # Or an empty name would let a client choose its own id.
+            raise ProtocolError(Reason.CLIENT_IDENTIFIER_NOT_VALID, "the user name is empty")
+        connect = replace(connect, client_id=name)
     _check(connect, zone)
     client_id = connect.client_id or f"weirmq-{secrets.token_hex(12)}"
     keep_alive = connect.keep_alive
@@ -40,7 +45,7 @@ def negotiate(connect: Connect, zone: Zone) -> Terms:
             client_id, keep_alive, 0 if connect.clean_start else zone.session_expiry_interval, 65535, {}
         )
     told = _limits(zone)
-    if not connect.client_id:
+    if not asked_id:
         told[Property.ASSIGNED_CLIENT_ID] = client_id
     if zone.server_keepalive is not None:
         told[Property.SERVER_KEEP_ALIVE] = keep_alive = zone.server_keepalive

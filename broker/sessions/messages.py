@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from broker.config import Zone
 from broker.mqtt.packets import Will
 from broker.mqtt.reasons import Reason
+from broker.routing.guard import Identity
 from broker.sessions.peer import Peer
 from broker.sessions.session import Session
 from supervisors import Ref
@@ -25,6 +27,8 @@ class Open:
     will: Will | None
     zone: Zone
     peer: Peer
+    identity: Identity | None = None
+    """The access actor fills it in."""
 
 
 @dataclass(slots=True)
@@ -60,3 +64,15 @@ class Evict:
 
     reason: Reason
     text: str
+
+
+@dataclass(slots=True)
+class Expel:
+    """Send `order` to the clients that `selects` picks: among all, or only that of `client_id`."""
+
+    order: Evict
+    selects: Callable[[Identity, Zone], bool]
+    client_id: str | None = None
+    end_sessions: bool = False
+    left: list[str] | None = None
+    """The client ids that the registry has yet to look at."""

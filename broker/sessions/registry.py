@@ -10,7 +10,7 @@ from typing import Any
 from broker.config import Settings
 from broker.mqtt.reasons import Reason
 from broker.routing.desk import EventsWanted, Report
-from broker.routing.messages import ROUTER, Announce, Overflowed, Remove
+from broker.routing.messages import ROUTER, Announce, Overflowed, Remove, Rescreen
 from broker.sessions import peer
 from broker.sessions.desk import RegistryDesk
 from broker.sessions.messages import Close, Evict, Open, Opened
@@ -21,6 +21,7 @@ from supervisors import handles
 
 _TAKEN_OVER = Evict(Reason.SESSION_TAKEN_OVER, "another connection took over its client id")
 _OVERFLOWED = Evict(Reason.QUOTA_EXCEEDED, "its queue is full, and mqueue_overflow is end_session")
+_NOT_OWNER = Evict(Reason.NOT_AUTHORIZED, "its client id has a session of another user")
 LONGEST_WAIT = 3600.0
 """Deadlines are on the wall clock and timers are not, so a far one is looked at again."""
 
@@ -53,7 +54,13 @@ class Registry(RegistryDesk):
 
     @handles(Open)
     def _open(self, request: Open) -> None:
+        if not request.reply_to.is_alive():  # It ended during its login, and its `Close` has come and gone.
+            return
         entry = self._roster.entries.get(request.client_id)
+        if entry is not None and not entry.is_open_to(request, time.time()):
+            self._roster.counters.logins_refused["not_owner"] += 1
+            request.reply_to.send(_NOT_OWNER)
+            return
         if entry is None or entry.holder is None:
             self._admit(request, entry, after_stored=False)
             return
@@ -73,7 +80,10 @@ class Registry(RegistryDesk):
         else:
             self._unwatch(entry)
             roster.changes += roster.take_will(entry)  # It is back within its Will Delay [MQTT-3.1.3-9].
+            if not entry.has_same_client(request):
+                self._router.send(Rescreen(entry.session.queue))
             entry.session.queue.rezone(request.zone)
+        entry.session.queue.identity = request.identity
         entry.holder, entry.expiry, entry.ends_at = request.reply_to, request.expiry, math.inf
         entry.will = request.will
         entry.session.queue.lasting = request.expiry > 0
@@ -177,7 +187,8 @@ class Registry(RegistryDesk):
 
     def _publish_will(self, entry: Entry) -> None:
         assert entry.will is not None
-        self._router.send(Announce(entry.will.message(time.time()), self._roster.take_will(entry)))
+        message = entry.will.message(time.time())
+        self._router.send(Announce(message, self._roster.take_will(entry), entry.sender()))
 
     def _write(self) -> None:
         if self._roster.changes and self._store is not None:

@@ -5,12 +5,13 @@ from __future__ import annotations
 import itertools
 import math
 from dataclasses import astuple, dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from broker.config import Settings, Zone
 from broker.mqtt.packets import Options, Will
 from broker.mqtt.topics import SHARE_PREFIX
 from broker.routing.dispatcher import Dispatcher
+from broker.routing.guard import Identity
 from broker.routing.queue import PagedQueue, Queue
 from broker.sessions.session import Session
 from broker.store.changes import Change, Contents, Delete, Forget, Put, StoredQueue
@@ -42,6 +43,22 @@ class Entry:
     doomed: bool = False
     peer: Peer | None = None
 
+    def is_open_to(self, request: Open, now: float) -> bool:
+        """The session of a verified user is that user's alone, to resume or to discard."""
+        last = self.successor.identity if self.successor else self.session.queue.identity
+        if last is None or last.verified is None or self.ends_at <= now:
+            return True
+        return request.identity is not None and request.identity.verified == last.verified
+
+    def has_same_client(self, request: Open) -> bool:
+        """Whether the ACL cannot tell this client from the last one."""
+        queue, who = self.session.queue, request.identity
+        return queue.zone.name == request.zone.name and who is not None and who.record() == _who(queue)
+
+    def sender(self) -> tuple[Identity, Zone] | None:
+        queue = self.session.queue
+        return None if queue.identity is None else (queue.identity, queue.zone)
+
 
 class Roster:
     """It is handed to every life of the registry. `changes` gathers what the store must be told."""
@@ -54,14 +71,14 @@ class Roster:
         """Whether anyone subscribes to the events of clients under $SYS."""
         self.changes: list[Change] = []
         self.stores = stores
-        self._counters = counters
+        self.counters = counters
         self._numbers = itertools.count(1)
 
     def create(self, client_id: str, zone: Zone, durable: bool) -> Entry:
         if durable and self.stores:
-            queue: Queue = PagedQueue(client_id, zone, self._counters, next(self._numbers))
+            queue: Queue = PagedQueue(client_id, zone, self.counters, next(self._numbers))
         else:
-            queue = Queue(client_id, zone, self._counters)
+            queue = Queue(client_id, zone, self.counters)
         entry = self.entries[client_id] = Entry(Session(queue))
         return entry
 
@@ -75,13 +92,14 @@ class Roster:
     def save(self, entry: Entry) -> None:
         queue = entry.session.queue
         if queue.number:
-            record = (queue.number, queue.zone.name, entry.expiry, entry.ends_at)
+            record = (queue.number, queue.zone.name, entry.expiry, entry.ends_at, *_who(queue))
             self.changes.append(Put(SESSIONS, queue.client_id, record))
 
     def save_will(self, entry: Entry) -> None:
         if self.stores and entry.will is not None:
             entry.will_number = entry.will_number or next(self._numbers)
-            record = (entry.session.queue.client_id, astuple(entry.will), entry.will_at)
+            queue = entry.session.queue
+            record = (queue.client_id, astuple(entry.will), entry.will_at, queue.zone.name, *_who(queue))
             self.changes.append(Put(WILLS, entry.will_number, record))
 
     def take_will(self, entry: Entry) -> list[Change]:
@@ -106,24 +124,38 @@ class Roster:
         """Those who were connected when the node died count as having left `now`."""
         owners = {owner for rows in contents.tables.values() for owner, _, _ in rows} | contents.queues.keys()
         by_number: dict[int, Entry] = {}
-        for _, client_id, (number, zone_name, expiry, ends_at) in contents.take(SESSIONS):
+        for _, client_id, (number, zone_name, expiry, ends_at, *who) in contents.take(SESSIONS):
             zone = settings.zones.get(zone_name) or settings.default_zone
-            queue = PagedQueue(str(client_id), zone, self._counters, number)
+            queue = PagedQueue(str(client_id), zone, self.counters, number)
+            queue.identity = _identity(queue.client_id, who)
             entry = Entry(_session(queue, contents.queues.get(number)), expiry, ends_at=ends_at, is_new=False)
             self.entries[queue.client_id] = by_number[number] = entry
         self.changes += [Forget(owner) for owner in owners - by_number.keys() if owner]
         _restore_rows(contents, by_number, dispatcher)
         wills = sorted(contents.take(WILLS), key=lambda row: int(row[1]))
         self._numbers = itertools.count(max([0, *owners, *by_number, *(int(row[1]) for row in wills)]) + 1)
-        for _, number, (client_id, will, will_at) in wills:
+        for _, number, (client_id, will, will_at, *sender) in wills:
             entry = self.entries.get(client_id) or self.create(client_id, settings.default_zone, False)
             if entry.will is not None:  # The node died as it published this one, and a new one came.
-                dispatcher.publish([entry.will.message(now)], None, None, now)
+                dispatcher.announce(entry.will.message(now), entry.sender(), now)
                 dispatcher.delivery.changes += self.take_will(entry)
+            if not entry.session.queue.number:
+                zone_name = sender[0] if sender else ""
+                entry.session.queue.rezone(settings.zones.get(zone_name) or settings.default_zone)
+                entry.session.queue.identity = _identity(client_id, sender[1:])
             entry.will, entry.will_number, entry.will_at = Will(*will), int(number), will_at
         for entry in self.entries.values():
             if entry.ends_at == math.inf and entry.will_at == math.inf:
                 self.depart(entry, now)
+
+
+def _who(queue: Queue) -> tuple[str | None, ...]:
+    return queue.identity.record() if queue.identity else ()
+
+
+def _identity(client_id: str, record: list[Any]) -> Identity:
+    """A row that names no client is an anonymous one's."""
+    return Identity(client_id, *record) if record else Identity(client_id, None, None, "")
 
 
 def _session(queue: PagedQueue, stored: StoredQueue | None) -> Session:

@@ -21,6 +21,10 @@ RULES = (
     "overall_messages_routing",
 )
 """What can throttle."""
+_HANDSHAKE_FAULTS = ("proxy", "tls", "websocket", "timeout")
+_LOGIN_REFUSALS = ("bad_login", "anonymous", "banned", "hook", "busy", "will", "not_owner")
+_ACTIONS = ("publish", "subscribe", "will")
+_HOOKS = ("authenticate", "authorize", "on_connect", "on_publish", "on_disconnect", "principal")
 
 
 class Drop(enum.Enum):
@@ -35,6 +39,7 @@ class Drop(enum.Enum):
     RATE_LIMITED = "the client is over its rate limit"
     HELD_AT_CLOSE = "the connection ended while its unacknowledged packets were held"
     STORE_FAILING = "the store cannot write"
+    NOT_AUTHORIZED = "the client may not publish to its topic"
     CRASHED = "routing it crashed"
 
     @property
@@ -46,6 +51,7 @@ class Drop(enum.Enum):
 class Counters:
     connections_accepted: int = 0
     connections_refused: int = 0
+    handshakes_failed: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_HANDSHAKE_FAULTS, 0))
     clients_connected: int = 0
     clients_disconnected: int = 0
     protocol_errors: int = 0
@@ -55,9 +61,14 @@ class Counters:
     bytes_received: int = 0
     bytes_sent: int = 0
     messages_refused: int = 0
+    logins_refused: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_LOGIN_REFUSALS, 0))
+    access_denied: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_ACTIONS, 0))
+    hook_failures: dict[str, int] = field(default_factory=lambda: dict.fromkeys(_HOOKS, 0))
+    flapping_bans: int = 0
     throttled_now: int = 0
     throttled: dict[str, int] = field(default_factory=lambda: dict.fromkeys(RULES, 0))
     throttled_seconds: dict[str, float] = field(default_factory=lambda: dict.fromkeys(RULES, 0.0))
+    quota_throttled: dict[str, int] = field(default_factory=dict)
     dropped: dict[str, int] = field(default_factory=lambda: {reason.label: 0 for reason in Drop})
     _log: QuietLog = field(default_factory=lambda: QuietLog("broker.drops", lines=5))
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from broker.admin.openapi import document
 from broker.admin.route import PREFIX, Call, Route
-from broker.admin.routes import actors, backup, clients, messages, node, probes, settings, streams
+from broker.admin.routes import access, actors, backup, clients, messages, node, probes, quotas, settings, streams
 
 __all__ = ["ROUTES"]
 
@@ -19,8 +19,10 @@ ROUTES: tuple[Route, ...] = (
     *actors.ROUTES,
     *settings.ROUTES,
     *clients.ROUTES,
+    *quotas.ROUTES,
     *messages.ROUTES,
     *streams.ROUTES,
+    *access.ROUTES,
     *backup.ROUTES,
     Route("GET", f"{PREFIX}/openapi.json", get_openapi, "This API as an OpenAPI document."),
 )
