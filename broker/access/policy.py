@@ -140,9 +140,9 @@ class Policy:
         verdict = self._verdicts.get(key)
         if verdict is None:
             verdict = self.judge(who, zone, "publish", topic)[0]
-            if len(self._verdicts) >= CACHED:
-                self._verdicts.clear()
             if len(topic) + len(who.client_id) + len(who.claimed or "") <= LONGEST_CACHED:
+                if len(self._verdicts) >= CACHED:
+                    self._verdicts.clear()
                 self._verdicts[key] = verdict
         return verdict
 

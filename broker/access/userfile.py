@@ -107,7 +107,7 @@ def _csv_rows(lines: list[str], at: int, delimiter: str, roles: list[str]) -> It
         yield at + 1, "the header has two columns for the name, or two for the password; keep one of each"
         return
     name, secret = roles.index("name"), roles.index("hash" if "hash" in roles else "password")
-    body = io.StringIO("\n".join(line.strip(" ") for line in lines[at + 1 :]))
+    body = io.StringIO("".join(line.strip(" ") + "\n" for line in lines[at + 1 :]))
     reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True)
     try:
         for row in reader:
@@ -116,7 +116,7 @@ def _csv_rows(lines: list[str], at: int, delimiter: str, roles: list[str]) -> It
                 continue
             if len(cells) <= max(name, secret) or any(cells[len(roles) :]):
                 yield line, f"expected {len(roles)} fields; put one that holds {delimiter!r} in double quotes"
-            elif any("\n" in cells[column] for column in (name, secret)):
+            elif any("\n" in cell for cell in row):
                 yield line, "a quote is not closed on its line"
             elif "salt" in roles[: len(cells)] and cells[roles.index("salt")]:
                 yield line, "a hash with a salt column cannot be checked; give the password itself"
