@@ -23,8 +23,8 @@ from broker.sessions.messages import REGISTRY, Evict, Open
 from supervisors import Actor, Undelivered, handles
 
 MOST_WAITING = 2000
-THREADS = max(1, min(4, (os.cpu_count() or 1) - 1))
-"""One processor is left to the loop."""
+THREADS = max(2, min(4, (os.cpu_count() or 1) - 1))
+"""One processor is left to the loop, where there are three or more."""
 
 
 @dataclass(slots=True, eq=False)

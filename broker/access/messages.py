@@ -11,7 +11,7 @@ from broker.routing.guard import Identity
 from broker.sessions.messages import Open
 
 ACCESS = "access"
-LOGIN_PATIENCE = 60.0
+LOGIN_PATIENCE = 120.0
 """Seconds that a connection gives a login which has to wait for a thread."""
 
 

@@ -122,7 +122,7 @@ class Policy:
 
     @property
     def can_deny(self) -> bool:
-        return bool(self.acl.rules) or any(zone.acl_nomatch == "deny" for zone in self._zones.values())
+        return bool(self.acl.source) or any(zone.acl_nomatch == "deny" for zone in self._zones.values())
 
     def judge(
         self, who: Identity, zone: Zone, action: str, text: str, through: str | None = None
@@ -133,7 +133,8 @@ class Policy:
             return True, None
         if (rule := self._indexes[action].first(who, text, through)) is not None:
             return rule.allow, rule
-        return zone.acl_nomatch == "allow" or (zone.acl_nomatch == "auto" and not self.acl.rules), None
+        # A file that has lost its rules must not open everything.
+        return zone.acl_nomatch == "allow" or (zone.acl_nomatch == "auto" and not self.acl.source), None
 
     def may_publish(self, who: Identity, zone: Zone, topic: str) -> bool:
         key = who, zone.name, topic

@@ -119,7 +119,7 @@ _EVERYTHING = Topic("#")
 
 @dataclass(frozen=True, slots=True)
 class Acl:
-    """The rules of one file, in order. `source` names it."""
+    """The rules of one file, in order. `source` names it, and is empty if there is no file."""
 
     source: str = ""
     rules: tuple[Rule, ...] = ()

@@ -45,6 +45,16 @@ def read_users(path: Path) -> list[Account]:
     return parse_users(read_text(path, MAX_SIZE), str(path))
 
 
+def code_page_doubt(path: Path, accounts: list[Account]) -> str | None:
+    """Nothing marks a file as Windows-1252, and a password that was misread would fail without a clue."""
+    if not path.is_file() or all((each.name + each.secret).isascii() for each in accounts):
+        return None
+    data = path.read_bytes()
+    if b"\0" in data or data.decode(errors="replace").encode() == data:
+        return None
+    return f"{printable(str(path))} was read as Windows-1252; if that is wrong, import it again as UTF-8"
+
+
 def parse_users(text: str, source: str) -> list[Account]:
     """Raises ConfigError, unless every line is good."""
     source, lines = printable(source), text.split("\n")

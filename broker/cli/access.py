@@ -143,7 +143,7 @@ def import_users(
     from concurrent.futures import ThreadPoolExecutor
 
     from broker.access.passwords import hash_password
-    from broker.access.userfile import Account, read_users
+    from broker.access.userfile import Account, code_page_doubt, read_users
 
     def line(account: Account) -> str:
         stored = account.secret if account.hashed else hash_password(account.secret.encode())
@@ -151,6 +151,8 @@ def import_users(
 
     with _reading():
         accounts = read_users(file)
+    if doubt := code_page_doubt(file, accounts):
+        complain(doubt, label="warning")
     api, total = Api(data_dir, url, token), {"added": 0, "replaced": 0, "stored": True}
     with ThreadPoolExecutor(min(8, os.cpu_count() or 1)) as threads:
         for at in range(0, len(accounts), _USERS_A_REQUEST):

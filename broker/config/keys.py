@@ -119,7 +119,7 @@ ZONED_ACCESS_KEYS = (
         "Whether a client with no verified name may connect. `auto` is true on loopback, "
         "and keeps any other listener from starting.", applies=NOW),
     Key("acl_nomatch", v.choice("allow", "deny", "auto"), "auto",
-        "The verdict when no ACL rule matches. `auto` denies if there are rules.", applies=NOW),
+        "The verdict when no ACL rule matches. `auto` denies once there is an ACL.", applies=NOW),
     Key("acl_deny_action", v.choice("ignore", "disconnect"), "ignore",
         "Whether a denied PUBLISH or SUBSCRIBE costs the client its connection.", applies=NOW),
 )

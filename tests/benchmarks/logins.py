@@ -1,4 +1,4 @@
-"""A thousand users log in at once, each with an argon2 hash of its own to check, beside a connected client."""
+"""A thousand users log in at once, each needing an argon2 check of its own, beside a connected client."""
 
 import statistics
 import time

@@ -115,7 +115,7 @@ def _rule_row(rule: rules.Rule, state: State) -> dict[str, Any]:
 
 
 def load_rules(call: Call) -> dict[str, Any]:
-    source = _bounded(call, "source")
+    source = _bounded(call, "source") or "loaded"
     _valid(rules.parse_acl, call["text"], source)
     return _rules_in_force(call, _amend(call, [put_rules(call["text"], source)])[1])
 
@@ -135,7 +135,7 @@ def _rules_in_force(call: Call, kept: bool) -> dict[str, Any]:
     warnings = list(acl.warnings())
     if state.tables.loaded is not None and state.from_file.source:
         warnings.append("acl_file has no effect until `acl unload`")
-    if acl.rules and not any(rule.allow for rule in acl.rules):
+    if acl.source and not any(rule.allow for rule in acl.rules):
         zones = state.zones.values()
         if any(zone.enable_acl and zone.acl_nomatch != "allow" for zone in zones):
             warnings.append("no rule allows anything; end the rules with {allow, all}. to allow the rest")

@@ -27,7 +27,8 @@ ANN = Identity("c1", "ann", "ann", "192.0.2.1")
 class Judge:
     def __init__(self, text, *overrides):
         settings = load_settings(overrides=overrides)
-        self.policy, self.zone = Policy(parse_acl(text, "acl"), settings.zones), settings.default_zone
+        acl = read_acl(None) if text is None else parse_acl(text, "acl")
+        self.policy, self.zone = Policy(acl, settings.zones), settings.default_zone
 
     def publishes(self, topic, who=ANN):
         return self.policy.may_publish(who, self.zone, topic)
@@ -51,8 +52,9 @@ def test_the_first_rule_that_matches_decides():
 @pytest.mark.parametrize(
     ("text", "overrides", "allowed"),
     [
-        ("", [], True),
-        ("", ["acl_nomatch=deny"], False),
+        (None, [], True),
+        ("", [], False),
+        (None, ["acl_nomatch=deny"], False),
         ('{allow, all, pubsub, ["x"]}.', [], False),
         ('{allow, all, pubsub, ["x"]}.', ["acl_nomatch=deny", "zone.external.acl_nomatch=allow"], True),
         ("{deny, all}.", ["zone.external.enable_acl=off"], True),

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from broker.access import passwords
-from broker.access.userfile import parse_users, read_users
+from broker.access.userfile import code_page_doubt, parse_users, read_users
 from broker.config import ConfigError
 from tests.support.node import CHECKOUT
 
@@ -35,6 +35,7 @@ def test_a_file_means_the_same_however_it_was_saved(tmp_path, encoding, text):
     path = tmp_path / "users"
     path.write_bytes(("\n" + text.replace("\n", " \r\n\r\n").rstrip()).encode(encoding))
     assert read_users(path) == parse_users(text, "users")
+    assert bool(code_page_doubt(path, read_users(path))) is (encoding == "cp1252" and text is CSV)
 
 
 @pytest.mark.parametrize(
