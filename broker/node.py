@@ -47,6 +47,7 @@ def tree(
     counters, stores = counters or Counters(), settings.store_mode == "disk"
     assert data_dir is not None or not (stores or api), "the store and the API need a folder"
     contents = store.load(data_dir) if data_dir and stores else store.Contents()
+    base_tls = {each.id: each.tls for each in settings.listeners}
     current = Current.at_start(settings, contents, on_settings)
     settings = current.settings
     hooks = with_settings(hooks or Hooks(), settings)
@@ -65,7 +66,7 @@ def tree(
         Child(
             f"listener:{each.id}",
             Listener,
-            (Post(each, each.port, ledger.rules), counters, serials),
+            (Post(each, each.port, ledger.rules, base_tls=base_tls.get(each.id)), counters, serials),
             shutdown=math.inf,
         )
         for each in settings.listeners

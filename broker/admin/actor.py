@@ -17,6 +17,7 @@ from broker.admin.reserve import Reserve
 from broker.admin.server import HttpServer
 from broker.admin.view import Facts, NodeView
 from broker.config import Settings
+from broker.net.certificates import Certificate, Renew, ShowCertificate
 from broker.net.sockets import address_text, listen
 from broker.telemetry import Counters
 from supervisors import Child, GreenletActor, Watch, handles
@@ -39,6 +40,7 @@ class _Port:
 
     listening: socket.socket | None = None
     number: int = 0
+    certificate: Certificate | None = None
 
 
 class _Acceptable:
@@ -71,7 +73,9 @@ class Admin(GreenletActor):
     def on_start(self) -> None:
         listening = self._port.listening or self._open()
         self._reserve.refill()
-        self._server = HttpServer(listening, make_app(self._node), self.spawn, self._reserve)
+        self._server = HttpServer(
+            listening, make_app(self._node), self.spawn, self._reserve, self._port.certificate
+        )
         self._watch = Watch(self.ref, listening.fileno(), _Acceptable())
         self._watch.start()
         self._node.watchdog.start()
@@ -106,6 +110,24 @@ class Admin(GreenletActor):
     @handles(Settings)
     def _configure(self, settings: Settings) -> None:
         self._facts.settings = settings
+        if self._port.certificate is not None:
+            self._renew(Renew())
+
+    @handles(Renew)
+    def _renew(self, _: Renew) -> dict[str, object]:
+        facts, certificate = self._facts, self._port.certificate
+        assert certificate is not None
+        if certificate.renew(certificate.settings):
+            try:
+                write_contact(facts.data_dir, Contact(facts.url, facts.token, certificate.fingerprint))
+            except FolderError as error:
+                log.error("commands will not know the API's new certificate: %s", error)
+        return certificate.summary()
+
+    @handles(ShowCertificate)
+    def _show_certificate(self, _: ShowCertificate) -> dict[str, object]:
+        assert self._port.certificate is not None
+        return self._port.certificate.summary()
 
     @handles(_Check)
     def _check(self, check: _Check) -> None:
@@ -124,15 +146,18 @@ class Admin(GreenletActor):
     def _open(self) -> socket.socket:
         facts, port = self._facts, self._port
         host = facts.settings.http_host
+        if facts.settings.http_tls and port.certificate is None:
+            port.certificate = Certificate(facts.settings.http_tls, "the HTTP API")
+        scheme, fingerprint = ("https", port.certificate.fingerprint) if port.certificate else ("http", None)
         listening = port.listening = listen(
             host, port.number or facts.settings.http_port, _BACKLOG, "the HTTP API (api.listener)"
         )
         port.number = listening.getsockname()[1]
-        facts.url = f"http://{address_text(_REACHED_AT.get(host, host), port.number)}"
+        facts.url = f"{scheme}://{address_text(_REACHED_AT.get(host, host), port.number)}"
         if not facts.token:
             earlier = read_contact(facts.data_dir)
             facts.token = earlier.token if earlier else secrets.token_hex(32)
-        write_contact(facts.data_dir, Contact(facts.url, facts.token))
+        write_contact(facts.data_dir, Contact(facts.url, facts.token, fingerprint))
         return listening
 
     def _end_life(self) -> None:

@@ -25,6 +25,8 @@ class Contact(NamedTuple):
 
     url: str | None
     token: str
+    certificate: str | None = None
+    """The SHA-256 of the one that an https URL is served with."""
 
 
 def read_contact(data_dir: Path) -> Contact | None:
@@ -37,7 +39,8 @@ def read_contact(data_dir: Path) -> Contact | None:
         raise FolderError(f"cannot read {data_dir / CONTACT_FILE}: {error.strerror}") from None
     match found:
         case {"url": str() | None as url, "token": str() as token} if TOKEN.fullmatch(token):
-            return Contact(url, token)
+            certificate = found.get("certificate")
+            return Contact(url, token, certificate if isinstance(certificate, str) else None)
     return None
 
 
@@ -76,6 +79,11 @@ def is_locked(data_dir: Path) -> bool:
             return not _try_lock(file.fileno(), fcntl.LOCK_SH)
     except OSError:
         return False
+
+
+def is_abandoned(data_dir: Path) -> bool:
+    """A node has run here, and none does now. A folder with only a copy of the contact file is not."""
+    return os.access(data_dir / LOCK_FILE, os.R_OK) and not is_locked(data_dir)
 
 
 def _claim(fd: int, data_dir: Path) -> None:

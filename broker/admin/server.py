@@ -12,10 +12,12 @@ from time import monotonic
 from typing import Any
 
 import gevent.socket
+import gevent.ssl
 from gevent import pywsgi
 
 from broker.admin.pacing import give_way
 from broker.admin.reserve import Reserve
+from broker.net.certificates import Certificate
 from broker.telemetry import QuietLog
 
 MAX_CONNECTIONS = 64
@@ -39,8 +41,14 @@ class HttpServer:
     """Serves one request on each connection, on greenlets that `spawn` makes."""
 
     def __init__(
-        self, listening: socket.socket, app: Any, spawn: Callable[..., Any], reserve: Reserve
+        self,
+        listening: socket.socket,
+        app: Any,
+        spawn: Callable[..., Any],
+        reserve: Reserve,
+        certificate: Certificate | None = None,
     ) -> None:
+        self._certificate = certificate
         self._listening = listening
         self._spawn = spawn
         self._reserve = reserve
@@ -82,15 +90,19 @@ class HttpServer:
             self._log.warning("evict", "closed HTTP connections that were slow to send a request")
 
     def _serve(self, request: _Request, address: Any) -> None:
-        handler = _Handler(request, address, self._wsgi)
+        afterwards: list[Callable[[], object]] = []
         try:
             request.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+            if self._certificate is not None:
+                request.secure(self._certificate)
+            handler = _Handler(request, address, self._wsgi)
+            afterwards = handler.afterwards
             handler.handle()
         except OSError as error:
             log.debug("an HTTP client went away: %s", error)
         finally:
             self._forget(request)
-        for action in handler.afterwards:
+        for action in afterwards:
             action()
 
     def _forget(self, request: _Request) -> None:
@@ -108,6 +120,18 @@ class _Request(io.RawIOBase):
         self.awaited = False
         self._deadline = monotonic() + PATIENCE
         self._begun = False
+
+    def secure(self, certificate: Certificate) -> None:
+        """The handshake counts towards the request's time."""
+        self.awaited = True
+        try:
+            self.socket = secured = gevent.ssl.SSLSocket(
+                self.socket, server_side=True, do_handshake_on_connect=False, _context=certificate.context
+            )
+            with gevent.Timeout(PATIENCE, TimeoutError("the TLS handshake took too long")):
+                secured.do_handshake()
+        finally:
+            self.awaited = False
 
     def readable(self) -> bool:
         return True

@@ -8,9 +8,10 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
-from broker.admin.folder import CONTACT_FILE, read_contact
+from broker.admin.folder import CONTACT_FILE, is_abandoned, read_contact
 from broker.cli.options import data_folder
 from broker.cli.output import Failure
+from broker.cli.pinning import PinnedConnection
 
 PATIENCE = 15.0
 _PAGE = 5000
@@ -92,13 +93,13 @@ class Api:
     def _exchange(
         self, method: str, path: str, query: Mapping[str, Any] | None, body: Any, patience: float
     ) -> Iterator[tuple[str, http.client.HTTPResponse]]:
-        url, token = self._contact()
+        url, token, certificate = self._contact()
         given = {
             name: str(value).lower() if isinstance(value, bool) else value
             for name, value in (query or {}).items()
             if value is not None
         }
-        connection, base = _connection(url)
+        connection, base = _connection(url, certificate)
         connection.timeout = patience
         encoded = urlencode(given, doseq=True, errors="backslashreplace")
         target = f"{base}/api/v1/{path}?{encoded}".removesuffix("?")
@@ -118,25 +119,31 @@ class Api:
         finally:
             connection.close()
 
-    def _contact(self) -> tuple[str, str]:
-        url, token = self._url, self._token
+    def _contact(self) -> tuple[str, str, str | None]:
+        url, token, certificate = self._url, self._token, None
         if self.data_dir is not None and (contact := read_contact(self.data_dir)):
-            url, token = url or contact.url, token or contact.token
+            # A killed node leaves its URL behind, and whoever has that port now must not get the token.
+            if not url and not is_abandoned(self.data_dir):
+                url = contact.url
+            token = token or contact.token
+            certificate = contact.certificate
         if not url or not token:
             raise Unreachable(
                 f"no node is running in {self.data_dir}; run `weirmq start`, or give --data-dir or --url"
             )
         if not (token.isascii() and token.isprintable()):
             raise Failure("the token has characters that no token has")
-        return url, token
+        return url, token, certificate
 
 
-def _connection(url: str) -> tuple[http.client.HTTPConnection, str]:
+def _connection(url: str, certificate: str | None) -> tuple[http.client.HTTPConnection, str]:
     try:
         parts = urlsplit(url if "://" in url else f"http://{url}")
         kind = http.client.HTTPSConnection if parts.scheme == "https" else http.client.HTTPConnection
         if parts.hostname and parts.scheme in ("http", "https"):
             port = kind.default_port if parts.port is None else parts.port
+            if certificate and parts.scheme == "https":
+                return PinnedConnection(parts.hostname, port, certificate), parts.path.rstrip("/")
             return kind(parts.hostname, port, timeout=PATIENCE), parts.path.rstrip("/")
     except (ValueError, http.client.InvalidURL):
         pass

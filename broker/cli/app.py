@@ -1,15 +1,28 @@
 """The command groups put together. A new group is a module with its own `commands`, added here."""
 
-import io
 import sys
 from typing import Annotated
 
 import typer
 
 from broker.admin.folder import FolderError
-from broker.cli import access, actors, backup, clients, config, messages, node, quota, retained, start, top
+from broker.cli import (
+    access,
+    actors,
+    backup,
+    certificates,
+    clients,
+    config,
+    messages,
+    node,
+    quota,
+    retained,
+    start,
+    top,
+)
 from broker.cli.options import examples
 from broker.cli.output import Failure, complain
+from broker.cli.streams import usable_streams
 from broker.version import __version__
 
 app = typer.Typer(
@@ -26,6 +39,7 @@ app.add_typer(backup.commands)
 app.add_typer(messages.commands)
 app.add_typer(clients.listeners)
 app.add_typer(config.commands, name="config")
+app.add_typer(certificates.commands, name="certificates")
 app.add_typer(actors.commands, name="actors")
 app.add_typer(clients.commands, name="clients")
 app.add_typer(clients.subscriptions, name="subscriptions")
@@ -52,10 +66,9 @@ def _weirmq(
 
 
 def main() -> None:
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        app(prog_name="weirmq")
+        with usable_streams():
+            app(prog_name="weirmq")
     except (Failure, FolderError) as failure:
         complain(*failure.args)
         sys.exit(1)

@@ -10,6 +10,7 @@ from broker.cli.api import Api, Refused, segment
 from broker.cli.options import DataDir, Json, Token, Url, examples
 from broker.cli.output import Column, Failure, pair_lines, print_json, print_lines, print_table
 from broker.cli.paging import Limit, Page, fetch, print_rows
+from broker.cli.quota_text import USAGE_COLUMNS, with_units
 from broker.cli.text import NOTHING, count, duration, plain, size, word
 
 commands = typer.Typer(help="Look at clients, or kick one.", no_args_is_help=True)
@@ -40,6 +41,7 @@ _LISTENERS = (
     Column("ADDRESS", "address"),
     Column("ZONE", "zone"),
     Column("CONNECTIONS", "connections", right=True),
+    Column("FAILED HANDSHAKES", "handshakes_failed", right=True),
     Column("HELD BY", "rule"),
 )
 
@@ -81,6 +83,9 @@ def show(
         print_json(client)
         return
     print_lines(pair_lines(_summary(client)))
+    if client["quotas"]:
+        print()
+        print_table(USAGE_COLUMNS, with_units(client["quotas"]))
     if client["subscriptions"]:
         print()
         print_table(_SUBSCRIPTION, client["subscriptions"])
@@ -149,12 +154,15 @@ def _summary(client: dict[str, Any]) -> list[tuple[str, str]]:
     host, expiry = client["ip_address"], client["expiry_interval"]
     address = host and f"{f'[{host}]' if ':' in host else host}:{client['port']} on {client['listener']}"
     throttling = f"by {word(client['rule'])}, {client['held']} packets held" if client["rule"] else "not now"
+    if client["group"]:
+        throttling += f", in the group of {plain(client['group'])}"
     lasts = f"outlives a connection by {duration(expiry)}" if expiry else "ends with its connection"
     return [
         ("client", plain(client["client_id"])),
         ("state", plain(client["state"]) + (f", as {plain(client['actor'])}" if client["actor"] else "")),
         ("address", word(address)),
         ("user", word(client["username"])),
+        ("quota user", word(client["quota_user"])),
         ("protocol", f"MQTT {plain(client['protocol'])}" if client["protocol"] else NOTHING),
         ("keep-alive", {None: NOTHING, 0: "none"}.get(client["keepalive"], f"{client['keepalive']}s")),
         ("connected", _moment(client["connected_at"])),

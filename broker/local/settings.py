@@ -12,6 +12,7 @@ from broker.access.rules import read_acl
 from broker.config import ConfigError, Settings
 from broker.config.keys import is_secret
 from broker.config.live import Plan
+from broker.net.certificates import Certificate, Renew, holders
 from broker.net.sockets import ListenError, listen
 from broker.store.changes import Contents, Delete, Put
 from broker.store.messages import STORE, Write
@@ -49,7 +50,8 @@ class Current:
         """Nothing that was stored keeps the node from starting, since only a running node can unset it."""
         plan = Plan.of(base, {str(key): str(text) for _, key, text in contents.take(CHOSEN)})
         running = plan.wanted
-        if _addresses(running) != _addresses(base) and (problem := _cannot_listen(running)):
+        moved = _addresses(running) != _addresses(base) or running.http_tls != base.http_tls
+        if moved and (problem := _cannot_listen(running)):
             log.error("%s; starting without the keys of `config set` that need a restart", problem)
             running = plan.without_restart_keys()
         with contextlib.suppress(ConfigError):  # A live key may not fit the addresses of the fallback.
@@ -87,6 +89,9 @@ class Keeper(Actor):
         except ConfigError as error:
             for problem in error.problems:
                 log.error("the settings stay as they were: %s", problem)
+            for name in holders(self._current.settings):  # A renewal does not depend on the file.
+                if (holder := self.system.whereis(name)) is not None:
+                    holder.signal(Renew())
             return error
         log.info("read %s again", settings.origin.file)
         return settings
@@ -129,6 +134,11 @@ def _cannot_listen(settings: Settings) -> str | None:
         try:
             for host, port, what in _addresses(settings):
                 opened.enter_context(listen(host, port, 1, what))
+            if settings.http_tls:
+                Certificate(settings.http_tls, "the HTTP API")
+            for each in settings.listeners:
+                if each.tls:
+                    Certificate(each.tls, f"listener {each.id}")
         except ListenError as error:
             return str(error)
     return None

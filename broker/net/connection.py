@@ -210,8 +210,8 @@ class Connection(Actor):
         assert self._opening is not None
         self._opening.escort = escort
 
-    @handles(quota.Verdict, quota.Resume, quota.Lost)
-    def _hear_of_quota(self, answer: quota.Verdict | quota.Resume | quota.Lost) -> None:
+    @handles(quota.Verdict, quota.Resume, quota.Recall, quota.Lost)
+    def _hear_of_quota(self, answer: quota.Answer) -> None:
         assert self._tenant is not None
         self._vigil.heard = self.system.now if self._in and self._in.packets else self._vigil.heard
         if (refusal := self._tenant.hear(answer)) is not None:

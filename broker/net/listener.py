@@ -18,7 +18,7 @@ from broker.limits.pool import LIMITERS, LISTENER_PREFIX
 from broker.limits.quota.keeper import QUOTA_KEEPER, FollowRules
 from broker.limits.quota.rules import Rules
 from broker.mqtt.reasons import ProtocolError, Reason
-from broker.net.certificates import Certificate
+from broker.net.certificates import Certificate, Renew, ShowCertificate
 from broker.net.connection import Connection
 from broker.net.farewell import Farewell
 from broker.net.greeter import AskTurn, EndTurn, Greeted, Greeter, HandshakeFailed, Turnstile, needs_greeting
@@ -50,6 +50,8 @@ class Post:
     port: int
     rules: Rules
     probes: list[Probe] = field(default_factory=list)
+    base_tls: config.Tls | None = None
+    """Without what `config set` has stored."""
     certificate: Certificate | None = None
     handshakes_failed: int = 0
     last_failure: str | None = None
@@ -74,7 +76,7 @@ class Listener(Supervisor):
         self._serials = serials
         refs, settings = self.system.refs, post.settings
         if settings.tls is not None and post.certificate is None:
-            post.certificate = Certificate(settings.tls, f"listener {settings.id}")
+            post.certificate = Certificate.or_else(settings.tls, post.base_tls, f"listener {settings.id}")
         self._site = Site(
             settings,
             _client_limits(settings),
@@ -244,6 +246,16 @@ class Listener(Supervisor):
             self._farewells.discard(notice.greeter)
             self._see_out(notice.transport, _FULL)
         notice.greeter.stop(block=False)
+
+    @handles(Renew)
+    def _renew(self, _: Renew) -> dict[str, object]:
+        self._configure(self._post.settings)
+        return self._show_certificate(ShowCertificate())
+
+    @handles(ShowCertificate)
+    def _show_certificate(self, _: ShowCertificate) -> dict[str, object]:
+        assert self._post.certificate is not None
+        return self._post.certificate.summary()
 
     # --- Connections
 

@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import errno
+import ipaddress
 import socket
+from collections.abc import Sequence
+
+from broker.config.model import AccessRule
 
 
 class ListenError(Exception):
@@ -12,6 +16,16 @@ class ListenError(Exception):
 
 def address_text(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def unmapped(host: str) -> str:
+    """A socket on `::` names an IPv4 client as ::ffff:a.b.c.d, which no rule for IPv4 would match."""
+    return host.removeprefix("::ffff:") if "." in host else host
+
+
+def is_allowed(rules: Sequence[AccessRule], host: str) -> bool:
+    address = ipaddress.ip_address(host)
+    return next((rule.allow for rule in rules if rule.network is None or address in rule.network), True)
 
 
 def listen(host: str, port: int, backlog: int, what: str) -> socket.socket:

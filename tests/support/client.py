@@ -50,6 +50,8 @@ class Client:
             return False
         try:
             data = self.socket.recv(1 << 20)
+        except BlockingIOError:  # Only part of a TLS record has come, or a frame with no MQTT in it.
+            return True
         except ConnectionResetError:
             data = b""
         self.ended = not data

@@ -45,12 +45,12 @@ def weirmq(*arguments, command=WEIRMQ, env=None, cwd=CHECKOUT, timeout=PATIENCE,
     )
 
 
-def listener(name, address=ANY_PORT, *, zone=None, **options):
+def listener(name, address=ANY_PORT, *, transport="tcp", zone=None, **options):
     """Settings for one more listener. `zone` is a dict of the settings of a zone of the same name."""
-    settings = {f"listener.tcp.{name}": address}
-    settings |= {f"listener.tcp.{name}.{key}": value for key, value in options.items()}
+    settings = {f"listener.{transport}.{name}": address}
+    settings |= {f"listener.{transport}.{name}.{key}": value for key, value in options.items()}
     if zone:
-        settings[f"listener.tcp.{name}.zone"] = name
+        settings[f"listener.{transport}.{name}.zone"] = name
         settings |= {f"zone.{name}.{key}": value for key, value in zone.items()}
     return settings
 

@@ -4,7 +4,19 @@ from typing import Any
 
 from broker.admin.openapi import document
 from broker.admin.route import PREFIX, Call, Route
-from broker.admin.routes import access, actors, backup, clients, messages, node, probes, quotas, settings, streams
+from broker.admin.routes import (
+    access,
+    actors,
+    backup,
+    certificates,
+    clients,
+    messages,
+    node,
+    probes,
+    quotas,
+    settings,
+    streams,
+)
 
 __all__ = ["ROUTES"]
 
@@ -18,6 +30,7 @@ ROUTES: tuple[Route, ...] = (
     *node.ROUTES,
     *actors.ROUTES,
     *settings.ROUTES,
+    *certificates.ROUTES,
     *clients.ROUTES,
     *quotas.ROUTES,
     *messages.ROUTES,

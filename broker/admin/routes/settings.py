@@ -7,6 +7,7 @@ from broker import local
 from broker.admin.asking import ask
 from broker.admin.openapi import array_of, shape
 from broker.admin.route import PREFIX, ApiError, Call, Param, Route
+from broker.admin.routes import certificates
 from broker.config import ConfigError, Settings
 from broker.config.live import applies
 from broker.local.settings import SETTINGS, Reload, SetKey
@@ -52,6 +53,8 @@ def _change(call: Call, text: str | None) -> dict[str, Any]:
         raise ApiError("not_found", f"{quoted(key)} was not set by `config set`, so there is nothing to undo")
     stored = local.sync(call.node.system)
     warnings = [each for each in settings.warnings if each not in before.warnings]
+    if key.startswith(("listener.ssl.", "listener.wss.")):
+        warnings += certificates.warnings(call)
     if not stored and text is not None:
         warnings.append(_IN_MEMORY)
     row = _rows(settings).get(key) or _row(settings, key, {})

@@ -43,6 +43,8 @@ def title(node: Node) -> str:
     dropped = sum(node["counters"]["dropped"].values())
     state = "" if node["ready"] else f"  NOT READY: {'; '.join(node['problems'])}"
     totals = f"{node['actors']} actors  {count(dropped)} dropped"
+    if failed := sum(node["counters"].get("handshakes_failed", {}).values()):
+        totals += f"  {count(failed)} failed handshakes"
     return plain(f"{node['name']}{state}  up {duration(node['uptime'])}  {totals}")
 
 

@@ -15,6 +15,7 @@ from broker.cli.output import Column
 LIST_COLUMNS = COLUMNS | {
     "restarts": COLUMNS["restarts"]._replace(title="RST"),
     "rule": Column("RULE", "rule"),
+    "transport": Column("VIA", "transport"),
 }
 TREE_COLUMNS = {
     "label": Column("NAME", "label"),
@@ -25,18 +26,21 @@ TREE_COLUMNS = {
 }
 
 _FIRST_TO_GO = (
+    "transport",
     "rule",
     "kind",
     "waited",
     "peak",
     "state",
     "memory",
+    "used",
     "restarts",
     "actors",
     "messages",
     "client",
 )
-_NARROWEST = {"name": 15, "label": 22, "client": 13, "kind": 10, "state": 9, "rule": 24}
+_NARROWEST = {"name": 15, "label": 22, "client": 13, "kind": 10, "state": 9, "rule": 24, "transport": 3}
+_NARROWEST |= {"group": 14, "quota_kind": 18}
 _FIGURE_WIDTH = {"waited": 6, "throttled": 6, "restarts": 3, "mailbox": 4, "peak": 4, "cpu": 4}
 _WIDEST = 48
 _WARNING = "bold red"
@@ -79,6 +83,8 @@ def _is_notable(name: str, row: Row) -> bool:
     if name in ("state", "throttled"):
         return row.get("state") in ("throttled", "blocked", "restarting")
     threshold = {"mailbox": 100, "queue": 1000, "cpu": 50, "restarts": 1}.get(name)
+    if name == "muted":
+        return bool(row.get("muted"))
     return threshold is not None and (row.get(COLUMNS[name].field) or 0) >= threshold
 
 
@@ -119,7 +125,7 @@ class ActorTable(Widget, can_focus=True):
         if sort != self._sort:
             self._cursor, self._followed = 0, None
         self._columns, self._rows, self._sort = columns, rows, sort
-        names = [row.get("name") for row in rows]
+        names = [row.get("key") or row.get("name") for row in rows]
         if self._followed is not None and self._followed in names:
             self._cursor = names.index(self._followed)
         self._cursor = max(0, min(self._cursor, len(rows) - 1))
@@ -137,6 +143,8 @@ class ActorTable(Widget, can_focus=True):
             lines[1 + self._cursor - self._first].stylize("reverse")
         elif self._sort is not None:
             lines.append(Text("No actor matches."))
+        elif "group" in self._columns:
+            lines.append(Text("No quota group is active."))
         return Text("\n", no_wrap=True).join(lines)
 
     def _heading(self) -> Text:
@@ -160,7 +168,8 @@ class ActorTable(Widget, can_focus=True):
     def action_move(self, lines: int) -> None:
         self._cursor = max(0, min(self._cursor + lines, len(self._rows) - 1))
         # On the first line the cursor means "the highest", whoever that is.
-        self._followed = self.selected["name"] if self.selected and self._cursor else None
+        row = self.selected
+        self._followed = row.get("key") or row["name"] if row and self._cursor else None
         self.post_message(self.Moved())
         self.refresh()
 

@@ -1,0 +1,1 @@
+"""What can lie between a socket and MQTT: a PROXY header, TLS, WebSocket. None has a socket or a clock."""
