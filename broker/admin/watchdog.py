@@ -32,6 +32,7 @@ class Watchdog:
         self._due = monotonic() + PERIOD
         self._next_search = 0.0
         self._ended = threading.Event()
+        self._thread = threading.Thread(target=self._watch_the_loop, name="watchdog", daemon=True)
 
     @property
     def lag(self) -> float:
@@ -40,10 +41,12 @@ class Watchdog:
 
     def start(self) -> None:
         self._system.longest_turn = (0.0, "")
-        threading.Thread(target=self._watch_the_loop, name="watchdog", daemon=True).start()
+        self._thread.start()
 
     def stop(self) -> None:
         self._ended.set()
+        if self._thread.is_alive():
+            self._thread.join(PERIOD)  # It ends at once, and an embedded node leaves no thread.
 
     def check(self, suspects: Iterable[Ref]) -> list[Ref]:
         """Log what is wrong, and return the actors that were named."""

@@ -53,6 +53,7 @@ def check(
     try:
         settings = load(file, overrides, port_offset)
         doubts = _check_access(settings)
+        _check_certificates(settings)
     except Failure as failure:
         if as_json:
             print_json({"valid": False, "problems": failure.args, "warnings": []})
@@ -63,6 +64,21 @@ def check(
         print_json({"valid": True, "problems": [], "warnings": warnings})
     else:
         print("the settings are valid" if file is None else f"{plain(file)} is valid")
+
+
+def _check_certificates(settings: "Settings") -> None:
+    """Load those whose files are all here."""
+    owners = {f"listener {each.id}": each.tls for each in settings.listeners}
+    for owner, tls in (owners | {"the HTTP API": settings.http_tls}).items():
+        files = (tls.certfile, tls.keyfile, tls.cacertfile) if tls else ()
+        if tls and all(os.access(file, os.R_OK) for file in files if file):
+            from broker.net.certificates import Certificate
+            from broker.net.sockets import ListenError
+
+            try:
+                Certificate(tls, owner)
+            except ListenError as error:
+                raise Failure(str(error)) from None
 
 
 def _check_access(settings: "Settings") -> list[str]:
@@ -154,16 +170,24 @@ def reload(data_dir: DataDir = None, url: Url = None, token: Token = None, as_js
 
 def _tell(changes: Iterable[dict[str, Any]], as_json: bool) -> None:
     told = []
-    for change in changes:
-        told.append(change)
-        complain(*change.get("warnings", ()), label="warning")
-        if not as_json:
-            later = change["applies"] == "to new connections"
-            note = _note(change) or ("applies to new connections" if later else "in force")
-            value = _COLUMNS[1].cell(change)
-            print(f"{plain(change['key'])} = {value} ({plain(change['source'])}); {plain(note)}")
+    try:
+        for change in changes:
+            told.append(change)
+            complain(*change.get("warnings", ()), label="warning")
+            if not as_json:
+                print(_sentence(change))
+    except Failure:
+        if as_json and told:  # The keys before the bad one have changed.
+            print_json(told)
+        raise
     if as_json:
         print_json(told)
+
+
+def _sentence(change: dict[str, Any]) -> str:
+    later = change["applies"] == "to new connections"
+    note = _note(change) or ("applies to new connections" if later else "in force")
+    return f"{plain(change['key'])} = {_COLUMNS[1].cell(change)} ({plain(change['source'])}); {plain(note)}"
 
 
 def _note(setting: dict[str, Any]) -> str:

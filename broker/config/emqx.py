@@ -65,8 +65,7 @@ def review(
     for key, entry in entries.items():
         guard, owner = GUARDS.get(pattern_of(key) or ""), _OWNER.match(key)
         if guard and (not owner or owner[0] in used) and _matters(guard, key, texts):
-            # The value is left out: it may be a password.
-            to.problem(f"{entry.place}: {key} cannot be honoured, and is not safe to ignore: {guard.cause}")
+            to.problem(f"{entry.place}: {_refusal(guard, key)}")
         else:
             idle.append(key)
     if idle:
@@ -82,6 +81,14 @@ def _matters(guard: Guard, key: str, texts: Mapping[str, str]) -> bool:
     if owner := _OWNER.match(key):
         switch = f"{owner[0]}.{switch}"
     return not re.fullmatch(values, texts.get(switch, "").lower())
+
+
+def _refusal(guard: Guard, key: str) -> str:
+    """The value is left out: it may be a password."""
+    cause = f"is not safe to ignore: {guard.cause}"
+    if word := re.match(r"\w+", guard.harmless):
+        return f"{key} cannot be honoured, and {cause}. Remove it, or write exactly {key} = {word[0]}"
+    return f"{key} cannot be honoured, and {cause}"
 
 
 def _listed(keys: list[str]) -> str:

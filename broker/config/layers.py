@@ -84,7 +84,8 @@ def _unknown(entry: Entry) -> str:
         cause = f" ({quote(kind[1])} is not a kind of listener: {', '.join(keys.LISTENER_KINDS)})"
     elif older:
         cause = " (a key of EMQX 5; this node takes those of EMQX 4)"
-    nearest = spelling(keys.nearest(older or entry.key)[0], entry.place)
+    best = older if older and keys.find(older) else keys.nearest(older or entry.key)[0]
+    nearest = spelling(best, entry.place)
     return f"unknown key {quote(entry.key)}{cause}; the nearest valid key is {nearest}"
 
 

@@ -34,8 +34,9 @@ def decode_text(data: bytes, name: str) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252. Every line of the result ends in a bare newline."""
     try:
         text = _decode(data)
-    except UnicodeDecodeError as error:
-        raise ConfigError(f"{name}: not a text file ({error.reason}); save it as UTF-8") from None
+    except UnicodeDecodeError:
+        cause = "not a text file in UTF-8, UTF-16 or Windows-1252"
+        raise ConfigError(f"{name}: {cause}; save it as UTF-8") from None
     if "\0" in text:
         raise ConfigError(f"{name}: not a text file (it holds NUL bytes); save it as UTF-8")
     # Files joined with `cat` have a byte-order mark at the start of each part.

@@ -5,6 +5,7 @@ from __future__ import annotations
 import asyncio
 import logging
 import os
+import threading
 from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from contextlib import ExitStack
@@ -23,6 +24,7 @@ from broker.mqtt import packets
 from broker.net.sockets import ListenError
 from broker.node import tree
 from broker.store import StoreError
+from broker.store.port import REAPER
 from broker.telemetry import Counters
 from supervisors import Ref, System
 
@@ -65,11 +67,12 @@ class Node:
                 raise NodeError("the node is running already")
             self._life.runner.stop()
         try:
-            life = _Life(make_plan(*self._arguments), self._hooks)
-            life.runner.start()
+            # Set first: a client may connect, and its hook publish, before this returns.
+            self._life = _Life(make_plan(*self._arguments), self._hooks)
+            self._life.runner.start()
         except (ConfigError, ListenError, StoreError, folder.FolderError) as error:
+            self._life = None
             raise NodeError(str(error)) from None
-        self._life = life
         return self
 
     def stop(self) -> None:
@@ -156,6 +159,7 @@ class _Life:
         plan = self._plan
         if plan.data_dir is not None:
             held.callback(os.close, folder.lock(plan.data_dir))
+            held.callback(_await_reapers)
         for warning in plan.warnings:
             log.warning("%s", warning)
         spec = tree(
@@ -198,6 +202,12 @@ class _Life:
             return Subscription(self.runner, feed)
 
         return self.runner.submit(open_feed)
+
+
+def _await_reapers() -> None:
+    for thread in threading.enumerate():
+        if thread.name == REAPER and thread.is_alive():
+            thread.join(1.0)
 
 
 def _path(given: str | os.PathLike[str] | None) -> Path | None:

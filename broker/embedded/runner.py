@@ -50,12 +50,13 @@ class Runner:
             self.stop()
             raise
 
-    def stop(self, wait: bool = True) -> None:
+    def stop(self) -> None:
         with self._lock:
             self._stopping = True
             if self._bell is not None:
                 self._bell.send()
-        if wait:
+        # The tree waits for the threads of its hooks, so they cannot wait for it.
+        if not threading.current_thread().name.startswith("weirmq"):
             self._thread.join()
 
     @property
@@ -67,7 +68,7 @@ class Runner:
         future: Future[T] = Future()
         future.set_running_or_notify_cancel()
         with self._lock:
-            if self._bell is None:
+            if not self.running:
                 raise self._not_running()
             self._waiting.append((job, future))
             self._bell.send()
@@ -83,8 +84,8 @@ class Runner:
             with ExitStack() as stack:
                 # gevent's default loop is the one that takes over signals.
                 hub = gevent.hub.Hub(default=False)
-                gevent.hub.set_hub(hub)
-                stack.callback(hub.destroy, destroy_loop=True)
+                gevent.hub.set_hub(hub)  # type: ignore[attr-defined]
+                stack.callback(_destroy, hub)
                 held = stack.enter_context(ExitStack())
                 system = System()
                 stack.callback(system.close)
@@ -118,7 +119,7 @@ class Runner:
         try:
             future.set_result(job())
         except Exception as error:
-            future.set_exception(error)
+            future.set_exception(error if self.running else self._not_running())
         del self._tasks[future]
 
     def _shut(self) -> None:
@@ -132,3 +133,9 @@ class Runner:
             future.set_exception(self._not_running())
         self._tasks.clear()
         self._waiting.clear()
+
+
+def _destroy(hub: Any) -> None:
+    hub.destroy(destroy_loop=True)
+    if not hub.dead:  # It has left its loop, but a suspended greenlet would pin the whole node in memory.
+        hub.throw()

@@ -77,7 +77,7 @@ def forwarded(found: Properties) -> bytes:
 
 
 def read_subscribe(
-    reader: Reader, size: int, version: int, max_levels: int, bridge: bool = False
+    reader: Reader, size: int, version: int, max_levels: int, bridge: bool = False, no_echo: bool = False
 ) -> Subscribe:
     packet_id = reader.packet_id()
     identifier = 0
@@ -95,6 +95,8 @@ def read_subscribe(
             raise violation("a shared subscription has No Local set")  # [MQTT-3.8.3-4]
         if bridge:  # No Local, or its own messages would loop; and Retain As Published
             bits |= 0x08 if text.startswith(SHARE_PREFIX) else 0x0C
+        elif no_echo and version != MQTT_5 and not text.startswith(SHARE_PREFIX):
+            bits |= 0x04
         if bits < 3 and not identifier:
             filters.append((text, _PLAIN_OPTIONS[bits]))
         else:

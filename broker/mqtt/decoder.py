@@ -36,6 +36,8 @@ class Rules(Protocol):
     def max_qos_allowed(self) -> int: ...
     @property
     def retain_available(self) -> bool: ...
+    @property
+    def ignore_loop_deliver(self) -> bool: ...
 
 
 class Decoded:
@@ -239,7 +241,8 @@ class Decoder:
                 self._check_allowed(connect.will.qos, connect.will.retain)  # [MQTT-3.2.2-12], [MQTT-3.2.2-13]
             out.connect = connect
         elif kind == packets.SUBSCRIBE:
-            out.ordered.append(control.read_subscribe(reader, size, version, levels, self._bridge))
+            no_echo = self.rules.ignore_loop_deliver
+            out.ordered.append(control.read_subscribe(reader, size, version, levels, self._bridge, no_echo))
         elif kind == packets.PINGREQ:
             reader.finish()
             out.pings += 1

@@ -19,6 +19,7 @@ from supervisors import Ref, Watch
 BUFFER = 4 * 2**20
 CHUNK = 64 * 1024
 CHUNKS_PER_TURN = 32
+REAPER = "store-reaper"
 
 
 @dataclass(slots=True)
@@ -53,7 +54,7 @@ def start_helper(role: str, folder: Path) -> tuple[socket.socket, subprocess.Pop
 def end_helper(process: subprocess.Popen[bytes]) -> None:
     process.kill()
     # A process stuck in a failing disk dies only when the disk answers.
-    threading.Thread(target=process.wait, name="store-reaper", daemon=True).start()
+    threading.Thread(target=process.wait, name=REAPER, daemon=True).start()
 
 
 class Port:

@@ -20,6 +20,7 @@ class Rules:
     max_topic_alias: int = 10
     max_qos_allowed: int = 2
     retain_available: bool = True
+    ignore_loop_deliver: bool = False
 
 
 def connected(version, **rules):
