@@ -10,6 +10,8 @@ from broker.cli.text import plain, word
 # rich takes about a millisecond for each row.
 _MOST_RICH_ROWS = 300
 _WIDEST_PADDING = 60
+_NARROWEST_TEXT = 10
+_LONGEST_CELL = 256
 
 
 class Failure(Exception):
@@ -50,30 +52,70 @@ def print_table(columns: Sequence[Column], rows: Sequence[Mapping[str, Any]]) ->
     from rich.table import Table
     from rich.text import Text
 
-    table = Table(box=None, pad_edge=False)
-    for column in columns:
-        # The first column is what other commands are given, so it stays in one piece.
-        whole = column.right or column is columns[0]
-        justify: Any = "right" if column.right else "left"
-        table.add_column(column.title, justify=justify, overflow="fold", no_wrap=whole)
-    for row in rows:
-        table.add_row(*(Text(column.cell(row)) for column in columns))
-    Console().print(table)
+    console = Console()
+    cells = [[_shortened(cell) for cell in line] for line in _cells(columns, rows)]
+    wanted = _widths(cells)
+    gap = 2 if sum(wanted) + 2 * (len(columns) - 1) <= console.width else 1
+    widths = _fitted(columns, wanted, console.width - gap * (len(columns) - 1))
+    if widths is None:
+        print_lines(table_lines(columns, rows))
+        return
+    table = Table(box=None, pad_edge=False, padding=(0, gap, 0, 0))
+    for column, width in zip(columns, widths, strict=True):
+        table.add_column(
+            column.title, justify="right" if column.right else "left", overflow="fold", width=width
+        )
+    for line in cells[1:]:
+        table.add_row(*map(Text, line))
+    console.print(table)
+
+
+def _fitted(columns: Sequence[Column], wanted: list[int], room: int) -> list[int] | None:
+    """Figures stay whole, and text is folded. None if even that does not fit."""
+    widths = [
+        width if column.right else min(width, _NARROWEST_TEXT)
+        for column, width in zip(columns, wanted, strict=True)
+    ]
+    if sum(widths) > room:
+        return None
+    # The first column is what other commands are given, so it stays in one piece if it can.
+    if sum(widths[1:]) + wanted[0] <= room:
+        widths[0] = wanted[0]
+    while sum(widths) < room and (cut := [at for at, width in enumerate(widths) if width < wanted[at]]):
+        widths[min(cut, key=widths.__getitem__)] += 1
+    return widths
 
 
 def table_lines(columns: Sequence[Column], rows: Sequence[Mapping[str, Any]]) -> list[str]:
-    cells = [
-        [column.title for column in columns],
-        *([column.cell(row) for column in columns] for row in rows),
-    ]
-    widths = [min(_WIDEST_PADDING, max(map(len, each))) for each in zip(*cells, strict=True)]
-    return [
-        "  ".join(
-            cell.rjust(width) if column.right else cell.ljust(width)
-            for column, width, cell in zip(columns, widths, line, strict=True)
-        ).rstrip()
-        for line in cells
-    ]
+    cells = _cells(columns, rows)
+    widths = [min(_WIDEST_PADDING, width) for width in _widths(cells)]
+
+    def padded(column: Column, width: int, cell: str) -> str:
+        gap = " " * (width - _width(cell))
+        return gap + cell if column.right else cell + gap
+
+    return ["  ".join(map(padded, columns, widths, line)).rstrip() for line in cells]
+
+
+def _cells(columns: Sequence[Column], rows: Sequence[Mapping[str, Any]]) -> list[list[str]]:
+    return [[column.title for column in columns], *([column.cell(row) for column in columns] for row in rows)]
+
+
+def _widths(cells: list[list[str]]) -> list[int]:
+    return [max(map(_width, each)) for each in zip(*cells, strict=True)]
+
+
+def _width(text: str) -> int:
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
+
+
+def _shortened(text: str) -> str:
+    half = _LONGEST_CELL // 2
+    return text if len(text) <= _LONGEST_CELL else f"{text[:half]}…{text[-half:]}"
 
 
 def pair_lines(pairs: Iterable[tuple[str, str]]) -> list[str]:

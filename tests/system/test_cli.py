@@ -141,3 +141,37 @@ def test_actors_are_listed_drawn_and_shown_with_a_clients_id_as_text(node):
     for command in (["list"], ["tree", "--children", 1000], ["show", actor["name"]]):
         assert f"{prefix}[bold]\\x1b[2J" in node.cli("actors", *command).stdout
     assert the_one_error(node.cli("actors", "show", "nobody", check=False)).endswith("named 'nobody'")
+
+
+def test_the_token_of_a_killed_node_is_not_sent_to_whoever_has_its_port_now(start_node):
+    node = start_node()
+    node.kill()
+    wait_until(lambda: not is_locked(node.data_dir))
+    with socket.create_server(("127.0.0.1", int(node.url.rpartition(":")[2]))) as stranger:
+        assert "no node is running" in the_one_error(node.cli("status", check=False))
+        stranger.setblocking(False)
+        with pytest.raises(BlockingIOError):
+            stranger.accept()
+
+
+def test_a_copy_of_the_private_file_finds_the_node(node, tmp_path):
+    (tmp_path / "node.json").write_bytes((node.data_dir / "node.json").read_bytes())
+    assert json.loads(weirmq("status", "--json", "--data-dir", tmp_path).stdout)["pid"] == node.pid
+
+
+def redirected(redirections, *arguments):
+    shell = ("sh", "-c", f'exec "$@" {redirections}', "sh", *WEIRMQ)
+    return weirmq(*arguments, command=shell, env={"PYTHONUNBUFFERED": ""})
+
+
+def test_output_to_a_full_disk_is_one_error():
+    assert "cannot write the output: No space" in the_one_error(redirected(">/dev/full", "config", "check"))
+
+
+def test_a_daemon_starts_with_every_standard_stream_closed(tmp_path):
+    try:
+        done = redirected("<&- >&- 2>&-", "start", "--daemon", "--data-dir", tmp_path, *ANY_PORTS)
+        assert (done.returncode, is_locked(tmp_path)) == (0, True)
+        assert "router" in redirected("<&-", "top", "--data-dir", tmp_path).stdout
+    finally:
+        weirmq("stop", "--data-dir", tmp_path)

@@ -8,6 +8,7 @@ from textual.message import Message
 from textual.screen import ModalScreen
 from textual.widgets import Static
 
+from broker.admin.folder import FolderError
 from broker.cli.actor_text import Row, detail_sections
 from broker.cli.api import Api, segment
 from broker.cli.output import Failure
@@ -68,7 +69,7 @@ class Detail(ModalScreen[None]):
         path = f"actors/{segment(self._actor['name'])}"
         try:
             self._actor = await in_background(lambda: self._api.get(path, payloads=self._payloads))
-        except Failure as failure:
+        except (Failure, FolderError) as failure:
             self._foot.update(Text.assemble("Esc back  ", (plain(failure), "bold red")))
             return self._interval
         page = Text()
