@@ -10,6 +10,8 @@ from broker.config.model import Plain, Shown
 from broker.config.sources import Entry, Findings, spelling
 from broker.config.values import NO_LIMIT
 
+MOST_NAMES = 1000
+
 
 @dataclass(frozen=True, slots=True)
 class Setting:
@@ -51,6 +53,7 @@ class Layers:
         self.refused: set[str] = set()
         self.entries: list[Entry] = []
         self._findings = findings
+        self._names: set[tuple[str, str]] = set()
 
     def add(self, entries: Iterable[Entry]) -> None:
         """Lay entries over the earlier ones. A bad one is a problem even if a later one replaces it."""
@@ -60,6 +63,10 @@ class Layers:
 
     def _add(self, entry: Entry) -> None:
         found = keys.find(entry.key)
+        if found and found[1]:
+            self._names.add((found[0].pattern.partition("*")[0], found[1]))
+            if len(self._names) > MOST_NAMES:
+                raise ConfigError(f"{entry.place}: over the limit of {MOST_NAMES:,} zones and listeners")
         if found is None and emqx.pattern_of(entry.key):
             self.foreign[entry.key] = entry
             if entry.text is None:

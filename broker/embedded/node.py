@@ -17,7 +17,7 @@ from broker.access.hooks import Action, ClientInfo, Hooks, Message
 from broker.admin import folder
 from broker.config import ConfigError, Settings
 from broker.embedded.checks import checked_filter, checked_message
-from broker.embedded.plan import Plan, make_plan
+from broker.embedded.plan import Plan, idle_keys, make_plan
 from broker.embedded.runner import NodeError, Runner
 from broker.embedded.subscription import Subscription
 from broker.mqtt import packets
@@ -160,7 +160,7 @@ class _Life:
         if plan.data_dir is not None:
             held.callback(os.close, folder.lock(plan.data_dir))
             held.callback(_await_reapers)
-        for warning in plan.warnings:
+        for warning in (*plan.settings.warnings, *idle_keys(plan.settings)):
             log.warning("%s", warning)
         spec = tree(
             plan.settings,
@@ -179,6 +179,9 @@ class _Life:
         return root
 
     def _follow(self, settings: Settings) -> None:
+        for warning in idle_keys(settings):
+            if warning not in idle_keys(self._settings):
+                log.warning("%s", warning)
         self._settings = settings
 
     def publish(self, topic: str, payload: bytes | str, qos: int, retain: bool) -> Future[None]:

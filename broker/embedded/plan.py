@@ -21,7 +21,6 @@ class Plan:
     settings: Settings
     data_dir: Path | None
     serves_api: bool
-    warnings: tuple[str, ...]
 
 
 def make_plan(
@@ -44,12 +43,16 @@ def make_plan(
         if serves_api:
             place = settings.source("api.listener")
             raise ConfigError(f"{place}: api.listener needs a `data_dir`, where the node leaves its token")
-    idle = [
+    return Plan(settings, folder and folder.absolute(), serves_api)
+
+
+def idle_keys(settings: Settings) -> list[str]:
+    """A warning for each key that is set, and that only a node with a process of its own can follow."""
+    return [
         f"{place}: {key} has no effect, because the program's own `logging` decides"
         for key in _OF_THE_PROCESS
         if (place := settings.source(key)) != "default"
     ]
-    return Plan(settings, folder and folder.absolute(), serves_api, (*settings.warnings, *idle))
 
 
 def _text(value: object) -> str | None:

@@ -79,6 +79,11 @@ def test_a_file_is_read_up_to_the_size_limit_and_no_further(load):
         load(b"#" * (MAX_FILE_SIZE + 1))
 
 
+def test_a_file_with_too_many_zones_is_refused_where_it_passes_the_limit(load):
+    with pytest.raises(ConfigError, match="conf:1001: over the limit of 1,000 zones and listeners"):
+        load(b"".join(b"zone.z%d.max_inflight = 1\n" % number for number in range(30_000)))
+
+
 def test_a_file_full_of_errors_is_not_reported_to_its_end(load):
     with pytest.raises(ConfigError, match="stopped after 100 problems"):
         load(b"x\n" * 100_000)
