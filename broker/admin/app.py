@@ -65,7 +65,7 @@ def _responder(route: Route, node: NodeView) -> Callable[..., None]:
         values = {name: unquote(text) for name, text in in_path.items()}
         if route.needs_token:  # Probes and scrapers add parameters of their own.
             values |= _values(in_query, request.params, _from_query)
-            values |= _values(route.body, _body(request), Param.checked)
+            values |= _values(route.body, _body(request), lambda param, value: param.checked(value))
         call = Call(node, values, request.env[AFTERWARDS])
         answer = route.handler(call)
         response.set_headers(call.headers)

@@ -7,6 +7,7 @@ from itertools import zip_longest
 from typing import Any
 
 from broker.cli.output import Column, pair_lines, table_lines
+from broker.cli.quota_text import USAGE_COLUMNS, with_units
 from broker.cli.text import count, duration, percent, plain, size, word
 
 Row = dict[str, Any]
@@ -36,7 +37,7 @@ _UNITS = {
     "cpu_percent": percent,
     "message_rate": count,
 }
-_SECTIONS = ("mail", "history", "last_crash", "waiting")
+_SECTIONS = ("mail", "history", "last_crash", "waiting", "members", "quotas")
 _TRENDS = ("mailbox", "messages", "cpu", "queue", "memory")
 _WAITING = (
     Column("ACTOR", "actor"),
@@ -71,6 +72,9 @@ def kind_rows(tree: Row) -> list[Row]:
 def detail_sections(actor: Row, trend_width: int = 40, width: int = 78) -> Iterator[tuple[str, list[str]]]:
     """Titles and their lines."""
     yield plain(actor["name"]), _figure_lines(actor, width)
+    if "members" in actor:
+        columns = [column for column in USAGE_COLUMNS if column.field != "group"]
+        yield "Quotas", table_lines(columns, with_units(actor["quotas"]))
     if "waiting" in actor:
         waiting = actor["waiting"]
         yield "Waiting for Resume", table_lines(_WAITING, waiting) if waiting else ["nobody"]

@@ -110,7 +110,8 @@ def _over(base: Settings, chosen: Mapping[str, str]) -> Settings:
     for key in chosen:
         if not keys.find(key) and emqx.pattern_of(key):
             raise ConfigError(f"{key} is a setting of EMQX that has no effect here")
-        if key.startswith("hook.") and applies(key) == keys.RESTART:
+        names_code = key == "quota.principal" and not {".", ":"}.isdisjoint(chosen[key])
+        if names_code or (key.startswith("hook.") and applies(key) == keys.RESTART):
             raise ConfigError(f"{key} cannot be set here: code to run is named in the file or in --set")
     return from_entries(base.origin, [*base.origin.entries, *_entries(chosen.items())]) if chosen else base
 

@@ -9,7 +9,7 @@ from typing import Any
 from broker.limits.limiter import Acquire, Charge, Limiter, Release
 from broker.limits.quota.kinds import Group
 from broker.limits.quota.limiter import GroupLimiter
-from broker.limits.quota.messages import Join, Leave, Lost, Report
+from broker.limits.quota.messages import Flush, HungUp, Join, Leave, Lost, Observe, Report
 from broker.telemetry import Counters, QuietLog
 from supervisors import Actor, Child, Ref, Restart, Supervisor, Undelivered, handles
 
@@ -54,11 +54,19 @@ class Limiters(Supervisor):
             limiter = self._start(group, f"group:{next(self._serial)}", GroupLimiter, group, self._empty_at)
         limiter.send(request)
 
-    @handles(Release, Report, Leave)
-    def _pass_on(self, notice: Release | Report | Leave) -> None:
+    @handles(Release, Report, Leave, HungUp)
+    def _pass_on(self, notice: Release | Report | Leave | HungUp) -> None:
         limiter = self._find(notice.subject if isinstance(notice, Release) else notice.quota.group)
         if limiter is not None:
             limiter.send(notice)
+
+    @handles(Observe)
+    def _observe(self, question: Observe) -> dict[str, Any] | None:
+        limiter = self._find(question.quota.group)
+        if limiter is None or not isinstance(limiter.actor, GroupLimiter):
+            return None
+        limiter.signal(Flush())
+        return limiter.actor.usage_under(question.quota)
 
     def _find(self, subject: str | Group) -> Ref | None:
         limiter = self._by_subject.get(subject)
@@ -79,6 +87,8 @@ class Limiters(Supervisor):
                 request.reply_to.send(Lost(request.quota))
             else:
                 self._join(request)
+        elif isinstance(request, Leave) and not notice.crashed:
+            self._pass_on(request)
 
     def on_child_gone(self, ref: Ref) -> None:
         subject = self._subjects.pop(ref)

@@ -230,9 +230,9 @@ class Connection(Actor):
             self._routed(tenant.parked)
 
     @handles(Flush)
-    def _report_usage(self, _: Flush) -> None:
+    def _report_usage(self, order: Flush) -> None:
         assert self._tenant is not None
-        self._tenant.flush(self.system.now)
+        self._tenant.flush(order)
 
     @handles(Opened)
     def _opened(self, opened: Opened) -> None:
@@ -269,8 +269,10 @@ class Connection(Actor):
 
     @handles(DeliverOnTab)
     def _deliver_on_tab(self, notice: DeliverOnTab) -> None:
+        """A publisher's quota pays for this turn's deliveries, and for the turn that takes their acks."""
         assert self._in is not None
-        self._in.out.work_for(notice.tab)
+        out = self._in.out
+        out.payer, out.metered = notice.tab, 2
 
     @handles(Routed)
     def _routed(self, answer: Routed) -> None:

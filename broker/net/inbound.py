@@ -102,7 +102,7 @@ class Inbound(Intake):
             if first.__class__ is Disconnect:
                 return first
             tenant = out.tenant
-            if tenant is not None:
+            if tenant and (tenant.wary or self.size > tenant.bytes_in or len(batch) > tenant.messages_in):
                 batch = self._within_quota(tenant, batch)
                 if not batch:
                     break
@@ -187,7 +187,9 @@ class Inbound(Intake):
         out, messages, taken = self.out, answer.request.messages, answer.taken
         if (tenant := out.tenant) is not None:
             if tenant.parked is None:
-                tenant.published(messages[: taken + answer.refused], answer.copies, self._owner.system.now)
+                count = taken + answer.refused
+                size = self.size if count == len(self.packets) else sum([m.size for m in messages[:count]])
+                tenant.published(count, size, answer.copies)
             tenant.parked = answer if tenant.asking and not answer.blocked else None
             if tenant.parked is not None:
                 return None

@@ -30,7 +30,6 @@ class Outbound:
         "_changes",
         "_fetching",
         "_owner",
-        "_payer",
         "_receive_maximum",
         "_transport",
         "_window",
@@ -38,6 +37,7 @@ class Outbound:
         "encoder",
         "gate",
         "metered",
+        "payer",
         "session",
         "site",
         "strained",
@@ -64,9 +64,9 @@ class Outbound:
         self.chunks: list[bytes] = []
         self.gate: Gate | None = None
         self.tenant: Tenant | None = None
-        self._payer: Tab | None = None
+        self.payer: Tab | None = None
         self.metered = 0
-        """Turns that `_payer` has yet to pay for."""
+        """Turns that `payer` has yet to pay for."""
         self.strained = False
         """False while nothing has had to wait, for the store or the socket: then `is_backed_up` is too."""
 
@@ -123,7 +123,8 @@ class Outbound:
             self.reply(packet)
 
     def accept(self, messages: list[Message], must_sync: bool) -> None:
-        acks = acks_for(messages) if self.tenant is None else self.tenant.acks_for(messages, self.encoder)
+        tenant = self.tenant
+        acks = tenant.acks_for(messages, self.encoder) if tenant and tenant.delay else acks_for(messages)
         if must_sync:
             self.hold([acks], publishes=messages)
         elif acks:
@@ -194,11 +195,16 @@ class Outbound:
             queue.room, self.strained = 0, True
         elif queue.holder is self._owner:
             queue.room = self._window - len(session.inflight)
-        if self.metered:
-            self._bill(now)
-        if (tenant := self.tenant) is not None:
-            if tenant.tab is not None:
-                tenant.worked(now)
+        tenant = self.tenant
+        if self.metered and self.payer is not None:
+            seconds = time.monotonic() - now
+            self.payer.seconds += seconds
+            self.metered = self.metered - 1 if session.inflight else 0
+            if tenant is not None:
+                tenant.seconds -= seconds
+        if tenant is not None:
+            if self._owner.cpu + tenant.seconds > tenant.cpu_until:
+                tenant.ask_if_over()
             if tenant.holds_out:
                 queue.room = 0
 
@@ -229,26 +235,18 @@ class Outbound:
         return resending or size - queue.size >= LARGE
 
     def _send_within_quota(self, tenant: Tenant) -> int:
-        session, chunks, now = self.session, self.chunks, self._owner.system.now
-        size, start = session.next_size(self._window), len(chunks)
-        if size and not (most := tenant.may_send(size, BATCH_BYTES, now)):
-            return 0
-        sent = session.send(self.encoder, self._window, time.time(), chunks, most if size else 0)
-        if sent:
-            tenant.sent(sum(map(len, chunks[start:])), now)
+        session, chunks, most = self.session, self.chunks, BATCH_BYTES
+        if tenant.holds_out or session.queue.size > tenant.bytes_out or session.unsent is not None:
+            size = session.next_size(self._window)
+            most = tenant.may_send(size, most) if size else 0
+            if size and not most:
+                return 0
+        start = len(chunks)
+        if sent := session.send(self.encoder, self._window, time.time(), chunks, most):
+            tenant.bytes_out -= sum(map(len, chunks[start:] if start else chunks))
+            if not tenant.used_since:
+                tenant.report_later()
         return sent
-
-    def work_for(self, payer: Tab) -> None:
-        """A publisher's quota pays for this turn's deliveries, and for the turn that takes their acks."""
-        self._payer, self.metered = payer, 2
-
-    def _bill(self, began: float) -> None:
-        assert self._payer is not None
-        seconds = time.monotonic() - began
-        self._payer.seconds += seconds
-        if self.tenant is not None and self.tenant.tab is not None:
-            self.tenant.tab.seconds -= seconds
-        self.metered = self.metered - 1 if self.session.inflight else 0
 
     def _tell_store(self) -> None:
         store, session, gate = self.site.store, self.session, self.gate

@@ -5,9 +5,11 @@ from __future__ import annotations
 from collections.abc import Sequence
 
 from broker.limits.quota.member import Member
+from broker.limits.quota.rules import ANONYMOUS
 from broker.mqtt.encoder import Encoder, acks_for
 from broker.mqtt.packets import PUBACK, PUBREC, Message
 from broker.net.site import Site
+from broker.routing.guard import Identity
 from broker.routing.messages import Routed
 from supervisors import Ref
 
@@ -25,12 +27,18 @@ class Tenant(Member):
 
     def acks_for(self, messages: Sequence[Message], encoder: Encoder) -> bytes:
         """The last message is the one that went over, so its ack has the delay."""
-        if not self.delay or not messages or not messages[-1].qos:
+        if not messages or not messages[-1].qos:
             return acks_for(messages)
         last = messages[-1]
         told = (THROTTLE_TIME, str(max(1, round(self.delay * 1000))))
         kind = PUBACK if last.qos == 1 else PUBREC
         return acks_for(messages[:-1]) + encoder.annotated_ack(kind, last.packet_id, told)
+
+
+def user_of(who: Identity, site: Site) -> str:
+    """Whom a client counts as, where no function has said so."""
+    unverified = {"address": who.host, "claimed": who.claimed}.get(site.rules.settings.principal)
+    return who.verified or unverified or ANONYMOUS
 
 
 def tenant_for(

@@ -8,6 +8,7 @@ from broker.admin.asking import ask, check_topic, listed, span
 from broker.admin.openapi import array_of, shape
 from broker.admin.pacing import paced
 from broker.admin.route import PAGING, PREFIX, ApiError, Call, Param, Route
+from broker.admin.routes.quotas import APPLIED, quotas_of
 from broker.local.pool import PATIENCE
 from broker.mqtt.topics import check_name
 from broker.sessions.desk import SORTS, Kick, ListClients, ListSubscriptions, ShowClient
@@ -28,7 +29,9 @@ def get_client(call: Call) -> dict[str, Any]:
     row = ask(call, REGISTRY, ShowClient(call["client_id"]))
     if row is None:
         raise _unknown(call)
-    return _with_connection(call, row)
+    row = _with_connection(call, row)
+    user = row["quota_user"]
+    return row | {"quotas": [] if user is None else quotas_of(call, user, row["client_id"])}
 
 
 def kick_client(call: Call) -> dict[str, Any]:
@@ -66,6 +69,8 @@ def _with_connection(call: Call, row: dict[str, Any]) -> dict[str, Any]:
         "rule": gauges.get("rule"),
         "throttled": gauges.get("throttled", 0.0),
         "held": gauges.get("held", 0),
+        "quota_user": gauges.get("quota_user"),
+        "group": gauges.get("group"),
     }
 
 
@@ -101,6 +106,8 @@ _CLIENT = {
     "rule": "string null",
     "throttled": "number",
     "held": "integer",
+    "quota_user": "string null",
+    "group": "string null",
 }
 _SUBSCRIPTIONS = array_of(
     shape(
@@ -136,7 +143,7 @@ ROUTES = (
         get_client,
         "One client, with its first 1,000 subscriptions.",
         params=[_ID],
-        answer=shape(**_CLIENT, will_topic="string null", subscriptions=_SUBSCRIPTIONS),
+        answer=shape(**_CLIENT, will_topic="string null", subscriptions=_SUBSCRIPTIONS, quotas=APPLIED),
         errors=["not_found"],
     ),
     Route(

@@ -10,8 +10,9 @@ from broker.cli.actors import SORT_HELP, Kind, Match, Sort
 from broker.cli.api import Api
 from broker.cli.options import DataDir, Json, Token, Url, examples
 from broker.cli.output import print_json, print_lines, table_lines
+from broker.cli.quota_text import GROUP_COLUMNS, with_units
 from broker.cli.top.meters import summary_lines
-from broker.cli.top.question import Question
+from broker.cli.top.question import Question, ask_groups
 
 __all__ = ["commands"]
 
@@ -22,6 +23,7 @@ commands = typer.Typer()
 def top(
     once: Annotated[bool, typer.Option("--once", help="Print one table and exit.")] = False,
     sort: Annotated[Sort, typer.Option(metavar="COLUMN", help=SORT_HELP)] = Sort["cpu"],
+    groups: Annotated[bool, typer.Option("--groups", help="Show the quota groups.")] = False,
     kind: Kind = None,
     match: Match = None,
     limit: Annotated[int, typer.Option(min=1, max=1000, metavar="N", help="How many actors.")] = 50,
@@ -42,7 +44,11 @@ def top(
 ) -> None:
     """Watch the actors live: mailboxes, CPU, queues and throttling."""
     api = Api(data_dir, url, token)
+    question = Question(str(sort), kind, match or "", limit, as_groups=groups)
     if once or as_json or not all(stream.isatty() for stream in (sys.stdin, sys.stdout, sys.stderr)):
+        if groups:
+            _print_groups(api, question, as_json)
+            return
         reading = api.get("top", sort=sort, kind=kind, match=match, limit=limit)
         if as_json:
             print_json(reading)
@@ -53,6 +59,15 @@ def top(
     api.get("status")  # A wrong folder or token is an error now, and not a screen that waits for ever.
     from broker.cli.top.app import Top
 
-    screen = Top(api, Question(str(sort), kind, match or "", limit), interval)
+    screen = Top(api, question, interval)
     screen.run()
     raise typer.Exit(screen.return_code or 0)
+
+
+def _print_groups(api: Api, question: Question, as_json: bool) -> None:
+    node, groups = ask_groups(api, question)
+    if as_json:
+        print_json({"node": node, "groups": groups})
+    else:
+        table = table_lines(list(GROUP_COLUMNS.values()), with_units(groups))
+        print_lines([*summary_lines(node), "", *table])

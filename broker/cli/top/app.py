@@ -14,6 +14,7 @@ from broker.admin.folder import FolderError
 from broker.cli.actor_text import COLUMNS
 from broker.cli.api import Api, segment
 from broker.cli.output import Failure
+from broker.cli.quota_text import GROUP_COLUMNS
 from broker.cli.text import plain
 from broker.cli.top.detail import Detail, KillWanted
 from broker.cli.top.dialogs import ConfirmKill, Help
@@ -24,7 +25,7 @@ from broker.cli.top.table import LIST_COLUMNS, TREE_COLUMNS, ActorTable
 
 _INTERVALS = (0.25, 0.5, 1.0, 2.0, 5.0, 10.0, 30.0, 60.0)
 _SORT_KEYS = {"b": "mailbox", "c": "cpu", "g": "messages", "m": "memory", "u": "queue", "h": "throttled"}
-_HINTS = "? keys  Enter open  <> sort  / filter  t tree  k kill  p pause  q quit"
+_HINTS = "? keys  Enter open  <> sort  / filter  t tree  o groups  k kill  p pause  q quit"
 _LONGEST_FILTER = 200
 
 
@@ -51,6 +52,7 @@ class Top(App[None]):
         Binding("enter", "open"),
         Binding("k", "kill"),
         Binding("t", "tree"),
+        Binding("o", "groups"),
         Binding("p,space", "pause"),
         Binding("slash", "filter"),
         Binding("escape", "clear_filter"),
@@ -102,6 +104,8 @@ class Top(App[None]):
             self._meters.show(node)
             if question.as_tree:
                 self._table.show(TREE_COLUMNS, rows, None)
+            elif question.as_groups:
+                self._table.show(GROUP_COLUMNS, rows, None)
             else:
                 self._table.show(LIST_COLUMNS, rows, question.sort)
             self._show_state()
@@ -129,12 +133,14 @@ class Top(App[None]):
     def _state_parts(self) -> Iterator[str]:
         question, actor = self._question, self._table.selected
         yield "PAUSED" if self._paused else f"every {self._interval:g} s"
-        if question.kind and not question.as_tree:
+        if question.kind and not (question.as_tree or question.as_groups):
             yield f"kind: {question.kind}"
         if question.match and not question.as_tree:
             yield f"filter: {question.match}"
         if self._news:
             yield self._news
+        elif actor and "used_percent" in actor:
+            yield f"{actor['group']}: {actor['kind']} of {actor['rule']}"
         elif actor:
             who, rule = actor.get("client_id") or actor["name"], actor.get("rule")
             if not rule:
@@ -146,7 +152,7 @@ class Top(App[None]):
 
     def action_sort(self, column: str) -> None:
         if column in COLUMNS:
-            self._change(sort=column, as_tree=False)
+            self._change(sort=column, as_tree=False, as_groups=False)
 
     def action_shift_sort(self, step: int) -> None:
         order = list(COLUMNS)
@@ -159,7 +165,10 @@ class Top(App[None]):
         self._change()
 
     def action_tree(self) -> None:
-        self._change(as_tree=not self._question.as_tree)
+        self._change(as_tree=not self._question.as_tree, as_groups=False)
+
+    def action_groups(self) -> None:
+        self._change(as_groups=not self._question.as_groups, as_tree=False)
 
     def action_pause(self) -> None:
         self._paused = not self._paused
@@ -202,14 +211,21 @@ class Top(App[None]):
     def on_kill_wanted(self, wanted: KillWanted) -> None:
         def decided(yes: bool | None) -> None:
             if yes:
-                self.run_worker(self._kill(wanted.actor["name"]))
+                self.run_worker(self._kill(wanted.actor["name"], wanted.actor.get("client_id")))
 
         self.push_screen(ConfirmKill(wanted.actor), decided)
 
-    async def _kill(self, name: str) -> None:
+    async def _kill(self, name: str, client_id: str | None) -> None:
+        def kill() -> None:
+            path = f"actors/{segment(name)}"
+            # A node that has restarted gives the old names to other clients' actors.
+            if client_id is not None and self._api.get(path)["client_id"] != client_id:
+                raise Failure(f"{name} was not killed: it serves another client now")
+            self._api.post(f"{path}/kill")
+
         try:
-            await in_background(lambda: self._api.post(f"actors/{segment(name)}/kill"))
-        except Failure as failure:
+            await in_background(kill)
+        except (Failure, FolderError) as failure:
             self._news = str(failure)
         else:
             self._news = f"killed {name}"

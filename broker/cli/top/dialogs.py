@@ -20,6 +20,7 @@ _KEYS = (
     ("b c g m u h", "sort by mailBox, Cpu, messaGes, Memory, qUeue, tHrottled"),
     ("/", "filter by name, kind or client id"),
     ("t", "switch between the table and the supervision tree"),
+    ("o", "switch between the table and the quota grOups"),
     ("p or Space", "pause or go on"),
     ("+ -", "lengthen or shorten the interval"),
     ("Esc", "go back, or clear the filter"),

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from broker.cli.actor_text import Row, kind_rows, tree_rows
 from broker.cli.api import Api
 from broker.cli.output import Failure
+from broker.cli.quota_text import with_units
 
 _TREE_CHILDREN = 16
 # A reading costs the node up to 7 microseconds an actor, so this keeps it near 3% of a CPU at any size.
@@ -19,10 +20,16 @@ class Question:
     match: str = ""
     limit: int = 50
     as_tree: bool = False
+    as_groups: bool = False
 
 
 def default_interval(actors: int) -> float:
     return min(60, max(1, math.ceil(actors / _ACTORS_A_SECOND)))
+
+
+def ask_groups(api: Api, question: Question, window: float | None = None) -> tuple[Row, list[Row]]:
+    node = api.get("top", limit=1, kind="router", window=window)["node"]
+    return node, api.get("quotas/groups", limit=question.limit, match=question.match or None)
 
 
 def ask(api: Api, question: Question, interval: float) -> tuple[Row, list[Row]]:
@@ -34,6 +41,9 @@ def ask(api: Api, question: Question, interval: float) -> tuple[Row, list[Row]]:
         if node["rates"] is None:
             raise Failure("the node has just restarted")
         return node, [*tree_rows(tree), {}, *kind_rows(tree)]
+    if question.as_groups:
+        node, groups = ask_groups(api, question, window)
+        return node, [row | {"key": (row["name"], row["kind"])} for row in with_units(groups)]
     query = {"sort": question.sort, "kind": question.kind, "match": question.match or None}
     reading = api.get("top", limit=question.limit, window=window, **query)
     return reading["node"], reading["actors"]

@@ -31,8 +31,8 @@ class Allowance:
         self.window.reshape(quota.samples, quota.sample_seconds)
         self.quota = quota
 
-    def record(self, amount: float, now: float) -> None:
-        self.window.record(amount, now)
+    def record(self, amount: float, now: float, since: float = 0.0) -> None:
+        self.window.record(amount, now, since)
         self._bucket.refill(now)
         self._bucket.tokens -= amount
         if not self.quota.smooth:  # The window forgives in its own way; a switch must not undo that.
@@ -70,6 +70,12 @@ class Allowance:
         quota = self.quota
         share = min(self.headroom(now), quota.rate * quota.sample_seconds) / members
         return max(share, quota.rate * QUANTUM / contenders if contenders else 0.0)
+
+    def larger_grant(self, now: float, members: int, lent: float) -> float:
+        """For one that has used up a grant: its share of the whole burst, as far as that is not `lent`."""
+        quota, headroom = self.quota, self.headroom(now)
+        share = min(quota.rate * quota.sample_seconds, headroom / members, headroom - lent)
+        return max(share, self.grant(now, members))
 
     def time_to_forget(self, now: float) -> float:
         self._bucket.refill(now)

@@ -95,4 +95,4 @@ class QuotaKeeper(Actor):
             follower.signal(rules)
 
     def describe(self) -> dict[str, int]:
-        return {"quotas": len(self._ledger.rules.entries)}
+        return {"entries": len(self._ledger.rules.entries)}

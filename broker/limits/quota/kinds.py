@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import difflib
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,6 +20,11 @@ CLIENT_ROUTING = "conn_messages_routing"
 ZONE_ROUTING = "overall_messages_routing"
 ROUTING = (CLIENT_ROUTING, ZONE_ROUTING)
 """EMQX's two, which are set for a zone. They count a message and each copy of it, and refuse the excess."""
+
+
+def unknown_kind(kind: str) -> str:
+    nearest = difflib.get_close_matches(kind[:100], KINDS, n=1, cutoff=0)[0]
+    return f"unknown quota {quoted(kind)}; the nearest is {nearest}, of {', '.join(KINDS)}"
 
 
 class Group(NamedTuple):

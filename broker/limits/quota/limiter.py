@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections import Counter
+import time
+from collections import Counter, deque
+from copy import deepcopy
 from dataclasses import dataclass, field
+from itertools import islice
 from typing import Any
 
 from broker.limits.episode import Episode
-from broker.limits.quota.allowance import Allowance
+from broker.limits.quota.allowance import QUANTUM, Allowance
 from broker.limits.quota.kinds import CONNECTIONS, REQUEST, Group, Quota
-from broker.limits.quota.messages import Join, Leave, Lost, Report, Resume, Verdict
+from broker.limits.quota.messages import Flush, HungUp, Join, Leave, Lost, Recall, Report, Resume, Verdict
 from broker.telemetry import Counters, QuietLog
 from supervisors import Actor, Ref, Timer, handles
 
 MOST_SHOWN = 100
+MOST_UNSERVED = 100_000
 
 
 @dataclass(slots=True)
@@ -22,19 +26,40 @@ class _Mute:
 
     quota: Quota
     member: Ref
+    client_id: str
     wants: float
     since: float
     timer: Timer | None = None
 
+    def time_left(self, now: float) -> float:
+        return 0.0 if self.timer is None else max(0.0, self.timer.due - now)
+
 
 @dataclass(slots=True)
 class _Account:
-    """`unserved` has the ends of the mutes that closed connections left behind."""
+    """`unserved` has the ends of the mutes that closed connections left behind. `lent` hold a grant."""
 
     allowance: Allowance
     members: dict[Ref, tuple[Quota, str]] = field(default_factory=dict)
     muted: dict[Ref, _Mute] = field(default_factory=dict)
-    unserved: list[float] = field(default_factory=list)
+    muted_ids: dict[str, _Mute] = field(default_factory=dict)
+    lent: dict[Ref, tuple[Quota, float]] = field(default_factory=dict)
+    lent_in_all: float = 0.0
+    unserved: deque[float] | None = None
+    throttled: float = 0.0
+
+    def lend(self, member: Ref, quota: Quota, grant: float) -> None:
+        self.lent[member] = (quota, grant)
+        self.lent_in_all += grant
+
+    def take_back(self, member: Ref) -> None:
+        if (loan := self.lent.pop(member, None)) is not None:
+            self.lent_in_all -= loan[1]
+
+    def recall(self) -> None:
+        for holder, (quota, _) in self.lent.items():
+            holder.send(Recall(quota))
+        self.lent, self.lent_in_all = {}, 0.0
 
 
 class _Tidy:
@@ -66,9 +91,12 @@ class GroupLimiter(Actor):
     def _join(self, request: Join) -> None:
         quota, member, now = request.quota, request.reply_to, self.system.now
         account = self._account(quota)
+        if not member.is_alive():  # Its Leave may have come first, and found no limiter.
+            self._tidy_in(0.0)
+            return
         if quota != account.allowance.quota:
             account.allowance.retune(quota, now)
-            account.unserved.clear()
+            account.unserved = None
         if quota.kind == CONNECTIONS and member not in account.members:
             ids = self._client_ids
             if request.is_new and request.client_id not in ids and len(ids) >= quota.rate:
@@ -78,9 +106,11 @@ class GroupLimiter(Actor):
             ids[request.client_id] += 1  # A takeover is not one more.
         account.members[member] = (quota, request.client_id)
         delay = account.allowance.delay(now) if request.was_muted else 0.0
-        if request.is_new and account.unserved:
+        if request.is_new and (taken_over := account.muted_ids.get(request.client_id)):
+            delay = taken_over.time_left(now)
+        elif request.is_new and account.unserved:
             delay = max(0.0, account.unserved.pop() - now)
-        self._judge(account, quota, member, delay, 0.0)
+        self._judge(account, quota, member, delay, None)
 
     @handles(Report)
     def _report(self, report: Report) -> None:
@@ -90,7 +120,7 @@ class GroupLimiter(Actor):
             used, self._billed = used + (self.ref.cpu - self._billed) * 100, self.ref.cpu
         allowance = account.allowance
         if used:
-            allowance.record(used, now)
+            allowance.record(used, now, report.since)
         if report.asks:
             contenders = len(account.muted) + 1
             if report.wants:
@@ -105,14 +135,22 @@ class GroupLimiter(Actor):
         if notice.used:
             account.allowance.record(notice.used, now)
         self._unmute(account, notice.reply_to)
+        account.take_back(notice.reply_to)
         left = account.members.pop(notice.reply_to, None)
         if left is not None and notice.quota.kind == CONNECTIONS:
             self._client_ids[left[1]] -= 1
             if not self._client_ids[left[1]]:
                 del self._client_ids[left[1]]
-        if left is not None and notice.is_closing and (delay := account.allowance.delay(now)):
-            account.unserved = [*(end for end in account.unserved[-MOST_SHOWN:] if end > now), now + delay]
+        if left is not None and notice.is_closing:
+            self._bequeath(notice)
         self._tidy_in(0.0)
+
+    @handles(HungUp)
+    def _bequeath(self, notice: HungUp | Leave) -> None:
+        account, now = self._accounts.get(notice.quota.kind), self.system.now
+        if account is not None and (delay := account.allowance.delay(now)):
+            account.unserved = account.unserved or deque(maxlen=MOST_UNSERVED)
+            account.unserved.append(now + delay)
 
     def _account(self, quota: Quota) -> _Account:
         account = self._accounts.get(quota.kind)
@@ -125,13 +163,23 @@ class GroupLimiter(Actor):
 
     # --- Muting
 
-    def _judge(self, account: _Account, quota: Quota, member: Ref, delay: float, wants: float) -> None:
+    def _judge(self, account: _Account, quota: Quota, member: Ref, delay: float, wants: float | None) -> None:
+        """`wants` is None for one that joins."""
         self._unmute(account, member)
+        account.take_back(member)
         if not delay:
-            grant = account.allowance.grant(self.system.now, len(account.members) or 1)
-            member.send(Verdict(quota, self.ref, max(grant, wants)))
+            allowance, now, members = account.allowance, self.system.now, len(account.members) or 1
+            if wants is None:
+                grant = allowance.grant(now, members)
+            else:
+                grant = max(wants, allowance.larger_grant(now, members, account.lent_in_all))
+            account.lend(member, quota, grant)
+            member.send(Verdict(quota, self.ref, grant))
             return
-        mute = account.muted[member] = _Mute(quota, member, wants, self.system.now)
+        account.recall()
+        _, client_id = account.members.get(member, (quota, ""))
+        mute = _Mute(quota, member, client_id, wants or 0.0, self.system.now)
+        account.muted[member] = account.muted_ids[client_id] = mute
         mute.timer = self.after(delay, mute)
         self._counters.throttled_now += 1
         self._throttle(quota)
@@ -139,25 +187,32 @@ class GroupLimiter(Actor):
 
     @handles(_Mute)
     def _due(self, mute: _Mute) -> None:
-        account, now = self._accounts[mute.quota.kind], self.system.now
-        allowance = account.allowance
-        if account.muted.get(mute.member) is not mute:
+        account, now = self._accounts.get(mute.quota.kind), self.system.now
+        if account is None or account.muted.get(mute.member) is not mute:
             return
+        allowance = account.allowance
         if mute.wants and not mute.quota.smooth and (delay := allowance.delay_before(mute.wants, now)):
             mute.timer = self.after(delay, mute)
             return
         grant = allowance.grant(now, len(account.members) or 1, contenders=len(account.muted))
         self._unmute(account, mute.member)
+        if grant > mute.quota.rate * QUANTUM:
+            account.lend(mute.member, mute.quota, grant)
         mute.member.send(Resume(mute.quota, max(grant, mute.wants)))
 
     def _unmute(self, account: _Account, member: Ref) -> None:
         mute = account.muted.pop(member, None)
         if mute is not None and mute.timer is not None:
             mute.timer.cancel()
+            if account.muted_ids.get(mute.client_id) is mute:
+                del account.muted_ids[mute.client_id]
             self._counters.throttled_now -= 1
+            account.throttled += self.system.now - mute.since
             self._episode.resume(mute.quota.kind, mute.since, self.system.now)
 
     def _throttle(self, quota: Quota) -> None:
+        by_entry, entry = self._counters.quota_throttled, f"{quota.kind} of {quota.rule}"
+        by_entry[entry] = by_entry.get(entry, 0) + 1
         if self._episode.throttle(quota.kind, quota, self.system.now):
             self._tidy_in(self._episode.time_to_calm(self.system.now))
 
@@ -177,11 +232,15 @@ class GroupLimiter(Actor):
             self._tidy_in(delay)
             return
         self._episode.end()
-        if not any(account.members for account in accounts):
-            if delay := max((account.allowance.time_to_forget(now) for account in accounts), default=0.0):
+        for kind, account in list(self._accounts.items()):
+            if account.members:
+                continue
+            if delay := account.allowance.time_to_forget(now):
                 self._tidy_in(delay)
             else:
-                self.exit()
+                del self._accounts[kind]
+        if not self._accounts:
+            self.exit()
 
     def on_stop(self) -> None:
         if self._timer is not None:
@@ -196,35 +255,51 @@ class GroupLimiter(Actor):
     def on_failure(self, *_: Any) -> None:
         self.on_stop()
 
+    # --- Gauges
+
     def describe(self) -> dict[str, Any]:
-        now, accounts = self.system.now, self._accounts
-        mutes = [mute for account in accounts.values() for mute in list(account.muted.values())[:MOST_SHOWN]]
+        now, accounts = time.monotonic(), self._accounts
+        mutes = [mute for account in accounts.values() for mute in islice(account.muted.values(), MOST_SHOWN)]
         return {
-            "group": self._group._asdict(),
+            "group": str(self._group),
+            "members": self._group._asdict(),
             "rule": ", ".join(str(account.allowance.quota) for account in accounts.values()),
             "tokens": {
                 kind: each.allowance.headroom(now) for kind, each in accounts.items() if kind != CONNECTIONS
             },
-            "quotas": [self._describe_account(account, now) for account in accounts.values()],
+            "quotas": [self._usage(account, account.allowance) for account in accounts.values()],
             "waiting": [
-                {
-                    "actor": mute.member.name,
-                    "rule": mute.quota.kind,
-                    "resume_in": max(0.0, mute.timer.due - now),
-                }
+                {"actor": mute.member.name, "rule": mute.quota.kind, "resume_in": mute.time_left(now)}
                 for mute in mutes
-                if mute.timer is not None
             ],
         }
 
-    def _describe_account(self, account: _Account, now: float) -> dict[str, Any]:
-        allowance, quota = account.allowance, account.allowance.quota
+    @handles(Flush)
+    def _gather(self, order: Flush) -> None:
+        for member in {member for account in self._accounts.values() for member in account.lent}:
+            member.signal(order)
+
+    def usage_under(self, quota: Quota) -> dict[str, Any] | None:
+        """A gauge. A group without connections has not heard of a change of its quota."""
+        if (account := self._accounts.get(quota.kind)) is None:
+            return None
+        allowance = account.allowance
+        if allowance.quota != quota:
+            allowance = deepcopy(allowance)
+            allowance.retune(quota, self.system.now)
+        return self._usage(account, allowance)
+
+    def _usage(self, account: _Account, allowance: Allowance) -> dict[str, Any]:
+        quota, now, mutes = allowance.quota, time.monotonic(), account.muted.values()
+        observed = len(self._client_ids) if quota.kind == CONNECTIONS else allowance.window.rate(now)
         return {
             "kind": quota.kind,
             "quota": quota.rate,
             "rule": quota.rule,
-            "observed": len(self._client_ids) if quota.kind == CONNECTIONS else allowance.window.rate(now),
-            "delay": allowance.delay(now),
+            "observed": observed,
+            "used_percent": 100 * observed / quota.rate,
+            "delay": max([allowance.delay(now), *(mute.time_left(now) for mute in mutes)]),
             "connections": len(account.members),
-            "muted": len(account.muted),
+            "muted": len(mutes),
+            "throttled": account.throttled + sum([now - mute.since for mute in mutes]),
         }

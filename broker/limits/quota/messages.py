@@ -24,11 +24,15 @@ class Join:
 
 @dataclass(slots=True)
 class Report:
-    """Record what was `used`. If it `asks`, the answer is `Verdict`. A consumer says what it `wants` next."""
+    """Record what was `used`. If it `asks`, the answer is `Verdict`. A consumer says what it `wants` next.
+
+    The use began no earlier than `since`, unless that is 0.
+    """
 
     quota: Quota
     reply_to: Ref
     used: float
+    since: float
     asks: bool
     wants: float = 0.0
 
@@ -41,6 +45,23 @@ class Leave:
     reply_to: Ref
     used: float
     is_closing: bool
+
+
+@dataclass(slots=True)
+class HungUp:
+    """The client has gone while muted, and its connection stays to route what is held. As for `Leave`."""
+
+    quota: Quota
+
+
+@dataclass(slots=True)
+class Observe:
+    """Ask the limiters' supervisor, for the group's usage as this quota would judge it, or None.
+
+    Its connections are told to report, so that the next answer has all that they have used.
+    """
+
+    quota: Quota
 
 
 @dataclass(slots=True)
@@ -61,7 +82,24 @@ class Resume:
 
 
 @dataclass(slots=True)
+class Flush:
+    """To a connection: report what has been used. From its own timer, it `is_due`."""
+
+    is_due: bool = False
+
+
+@dataclass(slots=True)
+class Recall:
+    """The group has gone over its quota, so what is left of the connection's grant is void."""
+
+    quota: Quota
+
+
+@dataclass(slots=True)
 class Lost:
     """The limiter has crashed, and knows its members no more. They join again."""
 
     quota: Quota
+
+
+Answer = Verdict | Resume | Recall | Lost

@@ -29,6 +29,11 @@ class Entity(NamedTuple):
     user: Part = None
     client: Part = None
 
+    @property
+    def level(self) -> int:
+        user, client = (2 if part is None else 1 if part is DEFAULT else 0 for part in self)
+        return 3 * user + client + 1
+
     def __str__(self) -> str:
         return " and ".join(
             f"default {part}" if name is DEFAULT else f"{part} {quoted(name)}"
@@ -87,16 +92,16 @@ class Rules:
                 found.setdefault(kind, Match(9, key, Group(client=client), default))
         return {kind: found[kind] for kind in KINDS if kind in found}
 
-    def quotas(self, user: str, client_id: str, zone: Zone) -> list[Quota]:
-        """All that bind one connection."""
+    def quota(self, kind: str, match: Match) -> Quota:
         settings = self.settings
         shape = (settings.algorithm == "smooth", settings.window_num, float(settings.window_seconds))
         first_burst = (settings.window_num - 1) * settings.window_seconds
-        found = [
-            Quota(kind, match.group, match.value, match.value * first_burst, match.rule, *shape)
-            for kind, match in self.match(user, self.client_name(client_id)).items()
-            if match.value != UNLIMITED
-        ]
+        return Quota(kind, match.group, match.value, match.value * first_burst, match.rule, *shape)
+
+    def quotas(self, user: str, client_id: str, zone: Zone) -> list[Quota]:
+        """All that bind one connection."""
+        matches = self.match(user, self.client_name(client_id))
+        found = [self.quota(kind, match) for kind, match in matches.items() if match.value != UNLIMITED]
         for kind, group, rate in (
             (CLIENT_ROUTING, Group(client=client_id, zone=zone.name), zone.conn_messages_routing),
             (ZONE_ROUTING, Group(zone=zone.name), zone.overall_messages_routing),

@@ -2,28 +2,21 @@
 
 from __future__ import annotations
 
-import difflib
 import re
 
 from broker.config import ConfigError
 from broker.config import values as grammars
-from broker.limits.quota.kinds import CONNECTIONS, CONSUMER, KINDS, PRODUCER, REQUEST
+from broker.limits.quota.kinds import CONNECTIONS, CONSUMER, KINDS, PRODUCER, REQUEST, unknown_kind
 from broker.limits.quota.rules import UNLIMITED
 from broker.telemetry import quoted
 
 _NUMBER = re.compile(r"[0-9]{1,12}(\.[0-9]{1,6})?")
 
 
-def check_kind(kind: str) -> str:
-    if kind not in KINDS:
-        nearest = difflib.get_close_matches(kind[:100], KINDS, n=1, cutoff=0)[0]
-        raise ConfigError(f"unknown quota {quoted(kind)}; the nearest is {nearest}, of {', '.join(KINDS)}")
-    return kind
-
-
 def parse_value(kind: str, text: str) -> float:
     """Raises ConfigError, which names the kind and the value."""
-    check_kind(kind)
+    if kind not in KINDS:
+        raise ConfigError(unknown_kind(kind))
     try:
         return UNLIMITED if text.strip().lower() == "unlimited" else _parse(kind, text.strip())
     except ConfigError as error:

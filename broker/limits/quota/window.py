@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 @dataclass(slots=True)
 class _Sample:
+    began: float
     opened: float
     last: float
     total: float
@@ -25,13 +26,15 @@ class Window:
         self._count, self._seconds = count, seconds
         del self._samples[:-count]
 
-    def record(self, amount: float, now: float) -> None:
+    def record(self, amount: float, now: float, since: float = 0.0) -> None:
+        """Use that is reported late began at `since`, and must not look faster than it was."""
         samples = self._samples
         if samples and now - samples[-1].opened < self._seconds:
             samples[-1].last = now
             samples[-1].total += amount
         else:
-            samples.append(_Sample(now, now, amount))
+            began = max(since, samples[-1].last if samples else 0.0) if since else now
+            samples.append(_Sample(began, now, now, amount))
             del samples[: -self._count]
 
     def measure(self, now: float) -> tuple[float, float]:
@@ -40,7 +43,7 @@ class Window:
         Those are padded to all samples but one, which is what allows a new client its first burst.
         """
         live = [sample for sample in self._samples if now - sample.last < self._count * self._seconds]
-        elapsed = now - live[0].opened if live else 0.0
+        elapsed = now - live[0].began if live else 0.0
         padding = max(0, self._count - 1 - int(elapsed / self._seconds)) * self._seconds
         return sum([sample.total for sample in live]), elapsed + padding
 
