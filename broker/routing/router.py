@@ -163,7 +163,12 @@ class Router(RouterDesk):
         wanted = self._dispatcher.table.audience.events > 0
         if wanted is not self._events_wanted:
             self._events_wanted = wanted
-            self.system.refs[self._keeper].send(EventsWanted(wanted))
+            self._tell_keeper(EventsWanted(wanted))
+
+    def _tell_keeper(self, message: object) -> None:
+        # When the node stops, the keeper goes first, and leaves mail here.
+        if (keeper := self.system.whereis(self._keeper)) is not None:
+            keeper.send(message)
 
     def _charge(self, tab: Tab | None) -> None:
         if tab is not None:
@@ -180,7 +185,7 @@ class Router(RouterDesk):
             reader.send(doorbell)
         delivery.woken.clear()
         while delivery.overflowed:
-            self.system.refs[self._keeper].send(Overflowed(delivery.overflowed.pop()))
+            self._tell_keeper(Overflowed(delivery.overflowed.pop()))
 
     def on_undelivered(self, notice: Undelivered) -> None:
         answer = notice.message
