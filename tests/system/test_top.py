@@ -3,6 +3,7 @@
 import asyncio
 import shlex
 import subprocess
+import threading
 import time
 
 import pytest
@@ -83,11 +84,37 @@ def test_among_300_quiet_clients_the_throttled_one_and_the_slow_one_come_first(s
         await screen.press("less_than_sign")
         await screen.shows("sloth", line=FIRST_ROW)
         await screen.pilot.click(offset=(1, FIRST_ROW - 1))
-        await screen.shows("admin", line=FIRST_ROW)
+        await screen.shows("NAME▲", "admin")
         await screen.press("end")
         await screen.shows("NAME▲", without="admin")
 
     drive(node, scenario)
+
+
+def test_a_router_that_cannot_keep_up_is_first_by_mailbox(start_node):
+    node = start_node()
+    clients = [node.connect() for _ in range(200)]
+    batch = b"".join(clients[0].encode(f"t/{number}") for number in range(50))
+    enough = threading.Event()
+
+    def flood():
+        while not enough.is_set():
+            for client in clients:
+                client.send(batch)
+            clients[-1].ping()
+
+    def swamped():
+        first = node.api("top?sort=mailbox")["actors"][0]
+        return first if first["mailbox"] >= 20 else None
+
+    flooder = threading.Thread(target=flood)
+    flooder.start()
+    try:
+        first = wait_until(swamped, "a long mailbox")
+    finally:
+        enough.set()
+        flooder.join()
+    assert (first["name"], first["state"]) == ("router", "runnable")
 
 
 def test_a_limiter_opens_with_its_rule_its_tokens_and_who_waits(tuned_node):
@@ -146,6 +173,13 @@ def test_the_tree_the_pause_and_the_interval(tuned_node):
         await screen.shows("every 0.5 s", "latecomer")
 
     drive(tuned_node, scenario, size=(140, 60))
+
+
+def test_listeners_can_be_told_apart_at_80_columns(tuned_node):
+    async def scenario(screen):
+        await screen.shows(":tcp:external", ":tcp:limited")
+
+    drive(tuned_node, scenario, kind="listener")
 
 
 def test_a_tiny_terminal_breaks_no_view(tuned_node):
@@ -211,3 +245,19 @@ def test_in_a_real_terminal_of_80_by_24(tuned_node, tmp_path, colour):
         wait_until(lambda: "exit 0" in tmux("capture-pane", "-p"))
     finally:
         tmux("kill-server")
+
+
+def test_a_kill_spares_the_client_that_has_the_name_after_a_restart(start_node):
+    node = start_node()
+    node.connect("meant")
+
+    async def scenario(screen):
+        await screen.shows("connection:1", "meant", line=FIRST_ROW)
+        await screen.press("k")
+        await screen.shows("Kill connection:1 of client meant?")
+        bystander = node.restart().connect("bystander")
+        await screen.press("y")
+        await screen.shows("connection:1 was not killed")
+        bystander.ping()
+
+    drive(node, scenario, kind="connection")

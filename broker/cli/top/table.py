@@ -68,11 +68,12 @@ def fit(columns: Mapping[str, Column], rows: Sequence[Row], sort: str | None, wi
     return widths
 
 
-def _padded(text: str, width: int, right: bool) -> str:
+def _padded(text: str, width: int, right: bool, keep_start: bool = True) -> str:
     if cell_len(text) > width:
         # Names and ids tend to differ at their ends.
-        tail = text[-(width // 2) :]
-        while cell_len(tail) > width // 2:
+        room = width // 2 if keep_start else width - 1
+        tail = text[-room:]
+        while cell_len(tail) > room:
             tail = tail[1:]
         return f"{set_cell_size(text, width - cell_len(tail) - 1)}…{tail}"
     gap = " " * (width - cell_len(text))
@@ -161,7 +162,8 @@ class ActorTable(Widget, can_focus=True):
         for name, width in self._widths.items():
             column = self._columns[name]
             cell = column.cell(row) if row.get(column.field) is not None else ""
-            line.append(_padded(cell, width, column.right), _WARNING if _is_notable(name, row) else "")
+            cell = _padded(cell, width, column.right, keep_start=name != "name")
+            line.append(cell, _WARNING if _is_notable(name, row) else "")
             line.append(" ")
         return line
 
