@@ -7,6 +7,8 @@ import socket
 import pytest
 
 from tests.support.client import numbers
+from tests.support.node import ANY_PORT
+from tests.support.transports import SERVER, listeners
 from tests.support.waiting import wait_until
 from tests.support.wire import Kind
 
@@ -158,6 +160,26 @@ def test_a_stored_address_that_cannot_be_opened_does_not_lock_the_operator_out(s
     assert node.api("settings/api.listener", "DELETE")["pending"] is None
 
 
+@pytest.mark.parametrize(
+    ("stored", "gone"),
+    [
+        ({}, "listener.ssl.safe.certfile"),
+        ({"listener.tcp.more": ANY_PORT}, "listener.ssl.safe.keyfile"),
+        ({}, "api.certfile"),
+    ],
+)
+def test_a_stored_certificate_that_is_gone_does_not_lock_the_operator_out(start_node, tmp_path, stored, gone):
+    node = start_node(listeners("safe", ["ssl"]))
+    file = tmp_path / "both.pem"
+    file.write_bytes(SERVER["certfile"].read_bytes() + SERVER["keyfile"].read_bytes())
+    for key, value in (stored | {gone: str(file)}).items():
+        put(node, key, value)
+    file.unlink()
+    node.restart().wait_for_log("cannot read", str(file))
+    node.cli("config", "unset", gone)
+    assert setting(node, gone)[1] != "config set"
+
+
 def test_a_stored_value_that_no_longer_loads_is_ignored_and_can_be_unset(start_node):
     node = start_node({"listener.tcp.more": "127.0.0.1:0"})
     key = "listener.tcp.more.active_n"
@@ -170,3 +192,8 @@ def test_a_stored_value_that_no_longer_loads_is_ignored_and_can_be_unset(start_n
     put(node, LIMIT, "2,1s")
     node.cli("config", "unset", key)
     assert key not in node.api("settings")
+
+
+def test_the_keys_that_were_set_before_a_bad_one_are_reported_as_json(start_node):
+    done = start_node().cli("config", "set", f"{LIMIT}=1,1s", "nonsense=1", "--json", check=False)
+    assert (done.returncode, [each["key"] for each in json.loads(done.stdout)]) == (1, [LIMIT])
