@@ -62,7 +62,7 @@ class Rig:
         self._thread.start()
         self.system = started.result(PATIENCE)
         self.api = Api(folder, None, None)
-        self.url, self.token = read_contact(folder)
+        self.url, self.token, _ = read_contact(folder)
 
     request = Node.request
 
