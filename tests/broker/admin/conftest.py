@@ -51,7 +51,7 @@ class Rig:
     def __init__(self, folder):
         self.counters = Counters()
         self.data_dir = folder
-        overrides = ["api.listener=127.0.0.1:0", "listener.tcp.external=off"]
+        overrides = ["api.listener=127.0.0.1:0", "listener.tcp.external=off", "listener.ws.external=off"]
         children = [
             admin_spec(load_settings(overrides=overrides), folder, self.counters),
             Supervisor.spec("workers", Strategy.ONE_FOR_ONE, []),
