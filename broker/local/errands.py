@@ -53,6 +53,7 @@ class Errand(Actor):
         super().__init__()
         self._message = message
         self._outcome = outcome
+        self._waiting = True
         self._problem: str | None = "the router did not answer, so it may or may not have been routed"
         self._timer = self.after(PATIENCE, _Overdue())
 
@@ -61,6 +62,9 @@ class Errand(Actor):
 
     @handles(Room)
     def _try(self, _: Room) -> None:
+        if not self._waiting:
+            return
+        self._waiting = False
         if self._message is None:
             self._sync()
         else:
@@ -69,6 +73,7 @@ class Errand(Actor):
     @handles(Routed)
     def _routed(self, answer: Routed) -> None:
         if answer.blocked:
+            self._waiting = True
             self._problem = f"it was refused: a subscriber's queue stayed full for {PATIENCE:g} s"
         elif answer.refused:
             self._finish(f"it was refused: {answer.cause}")

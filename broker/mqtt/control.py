@@ -20,7 +20,7 @@ from broker.mqtt.reasons import ProtocolError, Reason, malformed, violation
 from broker.mqtt.topics import SHARE_PREFIX, check_filter, check_name
 from broker.mqtt.wire import Reader
 
-MOST_FILTERS = 10_000
+MOST_FILTERS, MOST_LEVELS = 10_000, 50_000
 """In one SUBSCRIBE or UNSUBSCRIBE, which is handled in one piece."""
 
 _PROTOCOL_NAMES = {MQTT_31: b"MQIsdp", MQTT_311: b"MQTT", MQTT_5: b"MQTT"}
@@ -84,6 +84,7 @@ def read_subscribe(
     if version == MQTT_5:
         identifier = read_properties(reader, props.IN_SUBSCRIBE).get(Property.SUBSCRIPTION_ID, 0)
     filters: list[tuple[str, Options]] = []
+    _check_levels(reader)
     while _has_more(reader, len(filters)):
         text, bits = reader.text(), reader.byte()
         check_filter(text, max_levels)
@@ -109,10 +110,16 @@ def read_unsubscribe(reader: Reader, size: int, version: int, max_levels: int) -
     if version == MQTT_5:
         read_properties(reader, props.IN_UNSUBSCRIBE)
     filters: list[str] = []
+    _check_levels(reader)
     while _has_more(reader, len(filters)):
         filters.append(reader.text())
         check_filter(filters[-1], max_levels)
     return Unsubscribe(size, packet_id, filters)
+
+
+def _check_levels(reader: Reader) -> None:
+    if reader.end - reader.at > MOST_LEVELS and reader.data.count(b"/", reader.at, reader.end) > MOST_LEVELS:
+        raise ProtocolError(Reason.QUOTA_EXCEEDED, f"over {MOST_LEVELS} topic levels in one packet")
 
 
 def _has_more(reader: Reader, filters_read: int) -> bool:

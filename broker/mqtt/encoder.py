@@ -44,7 +44,7 @@ def _seconds_left(expires_at: float, now: float) -> int:
 class Encoder:
     """Knows what one client said in its CONNECT about the packets that it can take."""
 
-    __slots__ = ("_aliases", "_most_aliases", "_wants_reasons", "largest", "plain_below", "v5", "version")
+    __slots__ = ("_aliases", "_most_aliases", "_wants_reasons", "largest", "plain", "v5", "version")
 
     def __init__(self, version: int, asked: Properties | None = None) -> None:
         self.version = version
@@ -57,8 +57,8 @@ class Encoder:
             self.largest = min(LARGEST_PACKET, asked.get(Property.MAXIMUM_PACKET_SIZE, LARGEST_PACKET))
             self._most_aliases = min(MOST_ALIASES, asked.get(Property.TOPIC_ALIAS_MAXIMUM, 0))
             self._wants_reasons = bool(asked.get(Property.REQUEST_PROBLEM_INFORMATION, 1))
-        self.plain_below = 0 if self._most_aliases or self.largest < LARGEST_PACKET else 1 << 27
-        """A message under this size that never expires can go with its cached head."""
+        self.plain = not self._most_aliases and self.largest == LARGEST_PACKET
+        """Whether a message that never expires can go with its cached head."""
 
     def connack(self, session_present: bool, properties: Properties) -> bytes:
         if not self.v5:

@@ -76,7 +76,14 @@ class Message:
 
     def variant(self, qos: int, retain: bool, more_properties: bytes = b"") -> Message:
         properties = self.properties + more_properties
-        return Message(self.topic, self.payload, qos, retain, self.size, 0, b"", properties, self.expires_at)
+        size = self.size + len(more_properties)
+        return Message(self.topic, self.payload, qos, retain, size, 0, b"", properties, self.expires_at)
+
+    def with_topic_weighed(self) -> Message:
+        """One that came by an alias is smaller on the wire than in a queue, or on its way out."""
+        weighed = self.variant(self.qos, self.retain)
+        weighed.size, weighed.packet_id = self.size + len(self.topic), self.packet_id
+        return weighed
 
     def __repr__(self) -> str:
         return f"Message({self.topic!r}, {len(self.payload)} bytes, qos={self.qos}, retain={self.retain})"

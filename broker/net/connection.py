@@ -12,7 +12,6 @@ from broker.access.escort import Escort
 from broker.access.messages import LOGIN_PATIENCE, Admitted, Login
 from broker.limits.limiter import Acquire, Paused, Resume
 from broker.limits.quota import messages as quota
-from broker.limits.quota.member import Flush
 from broker.mqtt.decoder import Decoded, Decoder
 from broker.mqtt.encoder import Encoder
 from broker.mqtt.packets import MQTT_311, Disconnect, Ordered
@@ -28,14 +27,13 @@ from broker.sessions.handshake import Terms, negotiate, seconds
 from broker.sessions.intake import READ_AHEAD
 from broker.sessions.messages import Close, Evict, Open, Opened
 from broker.sessions.peer import Peer
-from broker.sessions.vigil import Vigil
-from broker.store.messages import Page, Stalled, Synced, Write
+from broker.sessions.vigil import LAST_CALL, Vigil
+from broker.store.messages import CANNOT_WRITE, Page, Stalled, Synced, Write
 from broker.telemetry import Drop, quoted
 from supervisors import Actor, Timer, Undelivered, handles
 
 MOST_UNREAD = 8 << 20
 """What is read of a closed socket at the end, to count its packets and find its DISCONNECT."""
-STORE_FAILS = "the store cannot write"
 _ROUTINE = (Reason.SERVER_SHUTTING_DOWN, Reason.SESSION_TAKEN_OVER)
 
 
@@ -67,6 +65,7 @@ class Connection(Actor):
         "_decoder",
         "_ending",
         "_error",
+        "_evicted",
         "_exhausted",
         "_in",
         "_opening",
@@ -97,6 +96,7 @@ class Connection(Actor):
         self._exhausted = False
         """Nothing more will be read: the stream has ended, or `_error` follows the good packets."""
         self._error: ProtocolError | None = None
+        self._evicted: ProtocolError | None = None
         self._ending: ProtocolError | Disconnect | None = None
 
     def on_start(self) -> None:
@@ -229,8 +229,8 @@ class Connection(Actor):
         elif tenant.parked is not None:
             self._routed(tenant.parked)
 
-    @handles(Flush)
-    def _report_usage(self, order: Flush) -> None:
+    @handles(quota.Flush)
+    def _report_usage(self, order: quota.Flush) -> None:
         assert self._tenant is not None
         self._tenant.flush(order)
 
@@ -294,7 +294,7 @@ class Connection(Actor):
     @handles(Room)
     def _room(self, _: Room) -> None:
         assert self._in is not None
-        self._in.unblock()
+        self._in.unblock(self._transport.reader.active)
 
     @handles(Paused)
     def _paused(self, notice: Paused) -> None:
@@ -318,12 +318,12 @@ class Connection(Actor):
     @handles(Stalled)
     def _stalled(self, _: Stalled) -> None:
         if self._in is not None:
-            if not self._in.out.stalled(STORE_FAILS):
-                self._end(Refused(Reason.QUOTA_EXCEEDED, f"its message was refused: {STORE_FAILS}"))
+            if not self._in.out.stalled(CANNOT_WRITE):
+                self._end(Refused(Reason.QUOTA_EXCEEDED, f"its message was refused: {CANNOT_WRITE}"))
         elif self._opening and self._opening.opened and self._opening.opened.adds_nothing:
             self._accept()  # Its queue may be what fills the disk.
         else:
-            self._end(Refused(Reason.SERVER_UNAVAILABLE, STORE_FAILS))
+            self._end(Refused(Reason.SERVER_UNAVAILABLE, CANNOT_WRITE))
 
     @handles(Page)
     def _page(self, page: Page) -> None:
@@ -359,6 +359,8 @@ class Connection(Actor):
             self._end(disconnect)
             return
         inbound.out.flush(now)
+        if self._evicted is not None and inbound.is_held():
+            self._end(self._evicted)
         if transport.unsent is not None:
             self._arm()
         elif transport.broken:
@@ -396,6 +398,8 @@ class Connection(Actor):
         reading = self._transport.reader.active
         if reading and self._in is not None:
             self._readable(Readable())  # A busy loop may not have polled for what did arrive in time.
+        if self._transport.unsent is not None:
+            self._transport.flush(self.system.now)  # The poll says nothing until much of the buffer is free.
         if (verdict := self._vigil.verdict(self.system.now, reading, self._send_by())) is not None:
             self._end(self._error or Refused(*verdict))
         elif not reading and has_hung_up(self._transport.sock):
@@ -406,10 +410,18 @@ class Connection(Actor):
 
     @handles(Evict)
     def _evict(self, order: Evict) -> None:
-        self._end(Refused(order.reason, order.text))
+        error = Refused(order.reason, order.text)
+        if order.reason not in _ROUTINE or self._in is None or not has_hung_up(self._transport.sock):
+            self._end(error)
+            return
+        # A client that published, left and came back must not lose what the node has yet to read.
+        self._evicted = error
+        self._drain()
+        self._vigil.drain(self.system.now, LAST_CALL)
+        self._arm()
 
     def on_shutdown(self) -> None:
-        self._end(Refused(Reason.SERVER_SHUTTING_DOWN, "the node is stopping"))
+        self._evict(Evict(Reason.SERVER_SHUTTING_DOWN, "the node is stopping"))
 
     def _end(self, ending: ProtocolError | Disconnect | None) -> None:
         """`ending` is the server's reason or the client's DISCONNECT. With neither, the link was lost."""
@@ -452,7 +464,7 @@ class Connection(Actor):
     def _unread(self) -> list[Ordered]:
         """The packets that a client sent before it closed, and that never got past the socket."""
         found: list[Ordered] = []
-        if self._exhausted or self._transport.reader.active or not has_hung_up(self._transport.sock):
+        if self._exhausted or not has_hung_up(self._transport.sock):
             return found
         if data := self._transport.read(MOST_UNREAD):
             decoded = self._decoder.feed(data, time.time())

@@ -246,7 +246,15 @@ class Inbound(Intake):
             return self._denial("subscribe", packet.filters[answer.codes.index(Reason.NOT_AUTHORIZED)][0])
         return None
 
-    def unblock(self) -> None:
+    def is_held(self) -> bool:
+        """Whether a limit, a quota or a full queue keeps its packets waiting."""
+        tenant = self.out.tenant
+        return bool(
+            self.packets and (self.blocked or (self.permit and self.permit.rule) or (tenant and tenant.rule))
+        )
+
+    def unblock(self, reading: bool) -> None:
+        self.out.session.queue.deaf = not reading
         if self.blocked:
             self.busy = self.blocked = False
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
-from broker.limits.quota.member import Tab
+from broker.limits.quota.purse import Tab
 from broker.mqtt.encoder import Encoder, ack, acks_for
 from broker.mqtt.packets import PUBACK, PUBREC, PUBREL, Ack, Message
 from broker.mqtt.reasons import Reason
@@ -88,6 +88,7 @@ class Outbound:
         queue = self.session.queue
         if queue.holder is self._owner:
             queue.holder, queue.idle, queue.room = None, False, 0
+            queue.deaf, queue.stuck_on = False, None
             self.unblock_publishers()
 
     def unblock_publishers(self) -> None:

@@ -12,7 +12,8 @@ OVERHEAD = 200
 """Bytes that a queued message costs beside its packet."""
 LARGE = 4096
 """From this size on, a payload that many queues share is counted once."""
-LOW_WATER = 0.9
+MOST_SHED = 8 << 20
+"""A tenth of the limit is freed at a time, but no more than this: it takes the loop about 30 ms."""
 
 
 class Budget:
@@ -33,11 +34,11 @@ class Budget:
     def enforce(self, queues: Iterable[Queue]) -> None:
         """Shed from the largest queues: a stored one to disk, another its oldest but never its newest."""
         holding = [queue for queue in queues if queue.items]
-        used = _measure(holding)
-        while used > self.limit * LOW_WATER and _shed(holding, used - self.limit * LOW_WATER):
+        used, goal = _measure(holding), self.limit - min(self.limit // 10, MOST_SHED)
+        while used > goal and _shed(holding, used - goal):
             used = _measure(holding)
         self.exhausted = used > self.limit
-        self.estimate = min(used, int(self.limit * LOW_WATER))
+        self.estimate = min(used, goal)
 
 
 def _weight(queue: Queue) -> int:

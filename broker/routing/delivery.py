@@ -25,23 +25,31 @@ class Delivery:
         self.changes: list[Change] = []
         self.woken: list[Ref] = []
         self.overflowed: list[Queue] = []
+        self.now = 0.0
+        """The wall clock, at the request in hand."""
         self.copies = 0
         self.must_sync = False
         """Whether the publisher has to wait for the store."""
 
-    def fan_out(self, run: Sequence[Message], takers: Iterable[tuple[Form, Sequence[Queue]]]) -> None:
-        """Give each queue the run, in its form. The messages of a run share their QoS and retain flag."""
+    def fan_out(
+        self,
+        run: Sequence[Message],
+        takers: Iterable[tuple[Form, Sequence[Queue]]],
+        acknowledged: bool = False,
+    ) -> None:
+        """Give each queue the run, in its form. The messages of a run share topic, QoS and retain flag."""
         first = run[0]
-        size = first.size if len(run) == 1 else sum([message.size for message in run])
+        plain_size = first.size if len(run) == 1 else sum([message.size for message in run])
         woken, copies = self.woken, 0
         targets: list[tuple[int, int, int, Form]] = []
         trimmed: list[Queue] = []
         for form, queues in takers:
             if form.retain and not first.retain:
                 form = form._replace(retain=False)
-            formed = run
+            formed, size = run, plain_size
             if form.qos < first.qos or form.retain != first.retain or form.properties or form.share:
                 formed = [form.of(message) for message in run]
+                size += len(form.properties) * len(run)
             copies += len(queues)
             for queue in queues:
                 if queue.idle and not queue.number and queue.put(formed, size):
@@ -50,13 +58,13 @@ class Delivery:
                     continue
                 cursor = queue.cursor
                 position = cursor + queue.count()
-                taken = self._put(queue, formed, size, acknowledged=first.qos > 0 and first.packet_id > 0)
+                taken = self._put(queue, formed, size, acknowledged)
                 if taken and queue.number:
                     targets.append((queue.number, position, taken, form))
                     if queue.cursor != cursor:
                         trimmed.append(queue)
         self.copies += copies * len(run)
-        self.budget.add(len(run), size, copies)
+        self.budget.add(len(run), plain_size, copies)
         if targets:
             self.must_sync |= first.qos > 0
             self.changes.append(Append(run, targets))
@@ -80,7 +88,15 @@ class Delivery:
         """How much of the run may be acknowledged, as far as this queue goes."""
         if not queue.is_strict():
             return len(run)
-        return 0 if self._over_budget(queue) else queue.fitting(run)
+        return 0 if self._over_budget(queue) else self._room_for(queue, run)
+
+    def _room_for(self, queue: Queue, run: Sequence[Message]) -> int:
+        if not queue.fitting(run[:1]):
+            cursor = queue.cursor
+            queue.drop_expired(self.now)
+            if queue.number and queue.cursor != cursor:
+                self.changes.append(Progress(queue.number, queue.cursor, None))
+        return queue.fitting(run)
 
     def _over_budget(self, queue: Queue) -> bool:
         return self.budget.exhausted and bool(queue.items) and not queue.number
@@ -109,13 +125,14 @@ class Delivery:
             queue.trim()
             return len(run)
         # What a strict queue could not take has been refused already.
-        taken = len(run) if queue.is_strict() and acknowledged else queue.fitting(run)
+        taken = len(run) if queue.is_strict() and acknowledged else self._room_for(queue, run)
         if taken:
             queue.force(run[:taken])
         queue.drop(Drop.QUEUE_FULL, len(run) - taken)
         if policy == "end_session" and taken < len(run):
             self.overflowed.append(queue)
-            if queue.number:  # With the ack, so that no crash brings the session back with a gap in it.
+            # With the ack, so that no crash brings it back with a gap. An ended one's row is its successor's.
+            if queue.number and queue.lasting:
                 self.changes.append(Delete(SESSIONS, queue.client_id))
                 self.must_sync = True
         return taken

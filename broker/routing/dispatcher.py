@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING
 
 from broker.config import Settings, Zone
 from broker.mqtt.packets import Message, Options
@@ -21,12 +23,20 @@ from broker.routing.shared import SharedGroup
 from broker.routing.system import RESERVED, is_reserved
 from broker.routing.table import Route, Table, form_of
 from broker.store.changes import Delete, Form, Put
+from broker.store.messages import CANNOT_WRITE
 from broker.store.tables import AWAITING, SUBSCRIPTIONS
 from broker.telemetry import Counters, Drop
 
+if TYPE_CHECKING:
+    from supervisors import Ref
+
 WORK = 20_000
 """Deliveries after which a batch is cut short, so that others get their turn. Its sender brings the rest."""
+AT_ONCE = 1000
+"""The messages of an ended session that are handed on in one turn."""
 AUDIT_GAP = 0.1
+LONG_TOPIC = 200
+"""What a shorter topic weighs is within the allowance for each queued message, even if an alias hid it."""
 
 
 @dataclass(slots=True)
@@ -49,6 +59,7 @@ class Dispatcher:
         self.queues: set[Queue] = set()
         self.ending: dict[int, Queue] = {}
         """Ended sessions, by number, whose stored messages are being read back for their shared groups."""
+        self.blocked: set[Ref] = set()
         self._stores = stores
         self._audited = 0.0
         self.configure(settings)
@@ -83,9 +94,10 @@ class Dispatcher:
 
         `awaiting` has the identifiers of the sender's QoS 2 messages that were taken and not yet released.
         """
-        at, total, work = 0, len(messages), 0
-        guard = self.table.guard
-        while at < total and work < WORK:
+        table, self.delivery.now = self.table, now
+        at, total, work, most = 0, len(messages), 0, WORK + table.effort
+        guard = table.guard
+        while at < total and work + table.effort < most:
             first, end = messages[at], at + 1
             topic, qos, retain = first.topic, first.qos, first.retain
             if qos == 2 and awaiting is not None and first.packet_id in awaiting:
@@ -93,13 +105,13 @@ class Dispatcher:
                 at = end
                 continue
             if topic[0] == "$" and is_reserved(topic):
-                return at, self._forbid(messages, at)
+                return at, Refusal(_same_topic(messages, at), RESERVED, reason=Reason.NOT_AUTHORIZED)
             if (guard or vetoed) and (topic in vetoed or not may_publish(guard, origin, topic)):
-                end = next((end for end in range(at, total) if messages[end].topic != topic), total)
-                self.counters.access_denied["publish"] += end - at
-                return at, Refusal(end - at, DENIED, reason=Reason.NOT_AUTHORIZED)
-            route = self.table.route(topic)
-            careful = (self._strict or not self.delivery.store_healthy) and qos > 0 and first.packet_id > 0
+                denied = _same_topic(messages, at)
+                self.counters.access_denied["publish"] += denied
+                return at, Refusal(denied, DENIED, reason=Reason.NOT_AUTHORIZED)
+            route = table.route(topic)
+            careful = (self._strict or not self.delivery.store_healthy) and first.packet_id > 0
             if end < total and qos < 2 and not (careful and route.groups):
                 last = min(total, at + 1 + WORK // (route.width or 1))
                 while (
@@ -107,6 +119,8 @@ class Dispatcher:
                 ):
                     end += 1
             run = messages if end - at == total else messages[at:end]
+            if len(topic) > LONG_TOPIC:
+                run = [m.with_topic_weighed() if m.size < len(topic) + len(m.payload) else m for m in run]
             shares = [self._share_out(group, run) for group in route.groups] if route.groups else ()
             if careful:
                 allowed = self._allowed(run, route, shares, origin, now)
@@ -133,18 +147,13 @@ class Dispatcher:
         elif not route.width:
             self.counters.messages_unmatched += len(run)
         elif self.retainer.replays:
-            queues = (queue for _, queues in route.takers(origin) for queue in queues)
-            self.retainer.go_ahead_of(first.topic, queues, now)
-        delivery.fan_out(run, route.takers(origin))
+            self.retainer.go_ahead_of(first.topic, route, origin, now)
+        delivery.fan_out(run, route.takers(origin), first.packet_id > 0)
         for picked in shares:
             for queue, (form, messages) in picked.items():
-                delivery.fan_out(messages, [(form, [queue])])
+                delivery.fan_out(messages, [(form, [queue])], first.packet_id > 0)
         if self.budget.estimate > self.budget.limit:
             self._audit(now)
-
-    def _forbid(self, messages: list[Message], at: int) -> Refusal:
-        end = next((end for end in range(at, len(messages)) if not is_reserved(messages[end].topic)), None)
-        return Refusal((end or len(messages)) - at, RESERVED, reason=Reason.NOT_AUTHORIZED)
 
     def report(self, message: Message, lasting: bool) -> None:
         """Route one of the node's own messages. Only a `lasting` one waits for a client that is away."""
@@ -181,14 +190,20 @@ class Dispatcher:
         if not self.delivery.store_healthy:
             keeps_id = first.qos == 2 and origin is not None and origin.number
             if first.retain or keeps_id or any(queue.number for queue in queues):
-                return Refusal(len(run), "the store cannot write")
+                return Refusal(len(run), CANNOT_WRITE)
         if self.budget.exhausted and now - self._audited > AUDIT_GAP:
             self._audit(now)
         rooms = [(self.delivery.fitting(queue, run), queue) for queue in queues]
         full = [queue for room, queue in rooms if not room]
+        if origin is not None:
+            origin.stuck_on, origin.deaf = None, origin.deaf and bool(full)
         if not full:
             return min((room for room, _ in rooms), default=len(run))
         waits = all(queue.zone.mqueue_overflow == "block" and queue.holder is not None for queue in full)
+        if waits and origin is not None and origin.deaf:
+            # Its acks lie behind its own held packets. If they are what would make room, none will ever come.
+            waits = not full[0].waits_for(origin)
+            origin.stuck_on = full[0] if waits else None
         return Refusal(len(run), "a subscriber's queue is full", full[0] if waits else None)
 
     def _audit(self, now: float) -> None:
@@ -239,11 +254,13 @@ class Dispatcher:
 
     # --- The end of a session
 
-    def remove(self, queue: Queue) -> None:
+    def remove(self, queue: Queue) -> bool:
+        """Take a turn's worth of its subscriptions away. True once none is left."""
         self.queues.discard(queue)
         self.retainer.replays.pop(queue, None)
-        for text in list(queue.subscriptions):
+        for text in list(islice(reversed(queue.subscriptions), AT_ONCE // 2)):
             self.table.unsubscribe(queue, text)
+        return not queue.subscriptions
 
     def hand_on(self, messages: Iterable[Message]) -> int:
         """Give an ended session's shared messages to the rest of their groups. Return the number lost."""
@@ -256,8 +273,16 @@ class Dispatcher:
             plain = message.variant(message.qos, message.retain)
             plain.properties = without_subscription_id(message.properties)
             for queue, (form, run) in self._share_out(group, [plain]).items():
-                self.delivery.fan_out(run, [(form, [queue])])
+                self.delivery.fan_out(run, [(form, [queue])], acknowledged=message.qos > 0)
         return lost
+
+
+def _same_topic(messages: list[Message], at: int) -> int:
+    """How many messages from `at` on have the same topic."""
+    topic = messages[at].topic
+    return next(
+        (count for count, message in enumerate(messages[at:]) if message.topic != topic), len(messages) - at
+    )
 
 
 _Shares = dict[Queue, tuple[Form, list[Message]]]

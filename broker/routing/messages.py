@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from broker.config import Zone
-from broker.limits.quota.member import Tab
+from broker.limits.quota.purse import Tab
 from broker.mqtt import packets
 from broker.mqtt.packets import Message
 from broker.mqtt.reasons import Reason
@@ -98,7 +98,7 @@ class MoreRetained:
 
 @dataclass(slots=True)
 class Remove:
-    """The session has ended. `unfinished` was sent and not acknowledged, and may go to another member."""
+    """The session has ended. `unfinished` was sent and not acknowledged."""
 
     queue: Queue
     unfinished: Sequence[Message]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import sys
 from array import array
 from collections import deque
@@ -26,15 +27,18 @@ HEAD_BYTES = 1 << 20
 class Queue:
     """It is a mailbox that outlives its reader's connections, and is the router's name for that session.
 
-    `holder` is the connected reader. `room` is how many more messages the reader could send at once.
-    `idle` says that it wants `Deliver` when there is something to take.
+    The reader says here how it stands: it is the `holder`, could send `room` more messages at once, and is
+    `idle` if it wants `Deliver`. The router lowers `idle` as it sends that, and raises `replaying` for the
+    reader to lower. The registry sets the zone, the identity and `lasting`. The rest is the router's.
     """
 
     __slots__ = (
         "client_id",
         "counters",
         "cursor",
+        "deaf",
         "dropped",
+        "gaps",
         "holder",
         "identity",
         "idle",
@@ -46,8 +50,10 @@ class Queue:
         "replaying",
         "room",
         "size",
+        "stuck_on",
         "subscriptions",
         "waiters",
+        "watched_below",
         "zone",
     )
 
@@ -67,8 +73,14 @@ class Queue:
         self.idle = self.replaying = False
         self.lasting = True
         """False if the session will end with its connection."""
-        self.waiters: list[Ref] | None = None
+        self.waiters: set[Ref] | None = None
         """Publishers that the `block` policy holds."""
+        self.deaf = False
+        self.stuck_on: Queue | None = None
+        """A `deaf` client's socket is not being read, so it makes no room until this queue has some."""
+        self.watched_below = 0
+        self.gaps: list[int] | None = None
+        """The positions below `watched_below` that were dropped, for a retained replay to make up for."""
         self.subscriptions: dict[str, Options] = {}
         self.rezone(zone)
 
@@ -155,8 +167,30 @@ class Queue:
         self.drop(Drop.QUEUE_FULL, before - count)
 
     def drop_first(self) -> None:
+        if self.cursor < self.watched_below:
+            self.gaps = self.gaps or []
+            self.gaps.append(self.cursor)
+        self._discard_first()
+
+    def _discard_first(self) -> None:
         assert self.items is not None
         self.taken(1, self.items[0].size)
+
+    def drop_expired(self, now: float) -> None:
+        """Only from the front, which is enough to keep a full queue from staying so for nothing."""
+        before = self.cursor
+        while self.items and 0 < self.items[0].expires_at <= now:
+            self._discard_first()
+        self.drop(Drop.EXPIRED, self.cursor - before)
+
+    def waits_for(self, other: Queue) -> bool:
+        """Whether its client can make no room until `other` has some."""
+        seen: set[Queue] = set()
+        queue: Queue | None = self
+        while queue is not None and queue not in seen:
+            seen.add(queue)
+            queue = queue.stuck_on
+        return other in seen
 
 
 class PagedQueue(Queue):
@@ -165,12 +199,13 @@ class PagedQueue(Queue):
     Of the rest, the tail, it knows just the sizes: four bytes for a message.
     """
 
-    __slots__ = ("_tail", "_tail_bytes", "_tail_start", "had_shares")
+    __slots__ = ("_tail", "_tail_bytes", "_tail_expires_at", "_tail_start", "had_shares")
 
     def __init__(self, client_id: str, zone: Zone, counters: Counters, number: int) -> None:
         super().__init__(client_id, zone, counters, number)
         self._tail = array("I")
         self._tail_start = self._tail_bytes = 0
+        self._tail_expires_at = math.inf
         self.had_shares = False
 
     def restore(self, cursor: int, sizes: array[int]) -> None:
@@ -203,14 +238,24 @@ class PagedQueue(Queue):
         if not self.on_disk_only():
             super().force(run)
             return
+        latest = max([message.expires_at or math.inf for message in run])
+        self._tail_expires_at = max(self._tail_expires_at, latest) if self._tail_bytes else latest
         sizes = [message.size for message in run]
         self._tail.fromlist(sizes)
         self.size += sum(sizes)
         self._tail_bytes += sum(sizes)
 
-    def drop_first(self) -> None:
+    def drop_expired(self, now: float) -> None:
+        """Of the tail it knows only when the last message will have expired."""
+        super().drop_expired(now)
+        if not self.items and self._tail_expires_at <= now and (count := self.paged()):
+            self._cut_tail(count)
+            self.cursor += count
+            self.drop(Drop.EXPIRED, count)
+
+    def _discard_first(self) -> None:
         if self.items:
-            super().drop_first()
+            super()._discard_first()
         else:
             self._cut_tail(1)
             self.cursor += 1
@@ -220,6 +265,7 @@ class PagedQueue(Queue):
         if self.items:
             self._tail = array("I", [message.size for message in self.items]) + self._tail[self._tail_start :]
             self._tail_start, self._tail_bytes, self.items = 0, self.size, None
+            self._tail_expires_at = math.inf
 
     def next_page(self) -> tuple[int, int] | None:
         """The position and length of the page to read now, if one is due."""

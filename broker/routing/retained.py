@@ -1,13 +1,12 @@
-"""Retained messages in a tree of levels, and the cursor that replays them to a new subscription."""
+"""Retained messages in a tree of levels."""
 
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from broker.mqtt.packets import Message
-from broker.mqtt.topics import matches
 
 
 class Retained(NamedTuple):
@@ -28,28 +27,37 @@ class _Node:
 
 
 Place = tuple[int, ...]
-"""When each node on the way to a topic was made. A walk meets topics in the order of their places."""
+"""The serial that made each node on the way to a topic. A walk meets topics in the order of their places."""
 
 
 class RetainedTree:
     def __init__(self) -> None:
         self._root = _Node(0)
-        self._births = itertools.count(1)
         self.count = 0
         self.serial = 0
 
-    def set(self, message: Message, origin: str) -> None:
-        node = self._root
-        for level in message.topic.split("/"):
+    def set(self, message: Message, origin: str) -> Place:
+        self.serial += 1
+        return self._plant(Retained(message, origin, self.serial), itertools.repeat(self.serial))
+
+    def restore(self, value: Retained, place: Sequence[int]) -> None:
+        """Values must come in the order of their places."""
+        self.serial = max(self.serial, value.serial)
+        self._plant(value, place)
+
+    def _plant(self, value: Retained, births: Iterable[int]) -> Place:
+        node, place = self._root, []
+        for level, born in zip(value.message.topic.split("/"), births, strict=False):
             if node.children is None:
                 node.children = {}
             child = node.children.get(level)
             if child is None:
-                child = node.children[level] = _Node(next(self._births))
+                child = node.children[level] = _Node(born)
             node = child
+            place.append(node.born)
         self.count += node.value is None
-        self.serial += 1
-        node.value = Retained(message, origin, self.serial)
+        node.value = value
+        return tuple(place)
 
     def delete(self, topic: str) -> bool:
         path = self._path(topic)
@@ -117,40 +125,3 @@ def _candidates(node: _Node, level: str, top: bool) -> Iterator[_Node]:
     if top:  # [MQTT-4.7.2-1]
         return iter([child for name, child in children.items() if not name.startswith("$")])
     return iter(list(children.values()))
-
-
-class Replay:
-    """The values that were retained when a subscription was made, each once, however slowly they are taken.
-
-    A value set since then reached the subscriber live, and is left out.
-    """
-
-    __slots__ = ("_early", "_filter", "_passed", "_since", "_steps", "_tree", "done")
-
-    def __init__(self, tree: RetainedTree, topic_filter: str) -> None:
-        self._tree = tree
-        self._filter = topic_filter
-        self._since = tree.serial
-        self._steps = tree.walk(topic_filter)
-        self._passed: Place = ()
-        self._early: set[str] = set()
-        self.done = False
-
-    def step(self) -> Retained | None:
-        """Visit one node."""
-        self._passed, value = next(self._steps, ((), None))
-        self.done = not self._passed
-        if value is None or value.serial > self._since or value.message.topic in self._early:
-            return None
-        return value
-
-    def ahead_of(self, topic: str) -> Retained | None:
-        """A live message on `topic` is about to be queued. The old value must go before it, or not at all."""
-        found = self._tree.find(topic)
-        if found is None or self.done or topic in self._early or not matches(self._filter, topic):
-            return None
-        place, value = found
-        if place <= self._passed or value.serial > self._since:
-            return None
-        self._early.add(topic)
-        return value

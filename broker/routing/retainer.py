@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from operator import itemgetter
+from typing import Any
 
 from broker.mqtt.packets import Message
 from broker.mqtt.topics import matches
 from broker.routing.delivery import Delivery
 from broker.routing.guard import Guard
 from broker.routing.queue import Queue
-from broker.routing.retained import Replay, Retained, RetainedTree
+from broker.routing.replay import Replay
+from broker.routing.retained import Retained, RetainedTree
 from broker.routing.screen import may_receive
-from broker.routing.table import form_of
+from broker.routing.table import Route, form_of
 from broker.store.changes import Contents, Delete, Put, from_record, to_record
-from broker.store.tables import REPLAYS, RETAINED
+from broker.store.tables import REPLAYED_EARLY, REPLAYS, RETAINED
 
 CHUNK_COUNT, CHUNK_BYTES = 1000, 1 << 20
 STEPS = 4000
@@ -42,8 +46,11 @@ class Retainer:
         self._deadlines: dict[str, float] = {}
 
     def restore(self, contents: Contents) -> None:
-        for _, _, (record, origin) in contents.take(RETAINED):
-            self._set(from_record(record, retain=True), origin)
+        rows = sorted((row[2] for row in contents.take(RETAINED)), key=itemgetter(3))
+        for record, origin, serial, place in rows:
+            message = from_record(record, retain=True)
+            self.tree.restore(Retained(message, origin, serial), place)
+            self._note_deadline(message)
 
     # --- Values
 
@@ -51,9 +58,11 @@ class Retainer:
         if not message.payload:  # [MQTT-3.3.1-6]
             self.delete(message.topic)
             return
-        self._set(message, origin)
+        place = self.tree.set(message, origin)
+        self._note_deadline(message)
         if self._stores:
-            self._delivery.changes.append(Put(RETAINED, message.topic, (to_record(message), origin)))
+            record = (to_record(message), origin, self.tree.serial, place)
+            self._delivery.changes.append(Put(RETAINED, message.topic, record))
 
     def delete(self, topic: str) -> bool:
         self._deadlines.pop(topic, None)
@@ -69,8 +78,7 @@ class Retainer:
             self.delete(topic)
         return len(due) > STEPS
 
-    def _set(self, message: Message, origin: str) -> None:
-        self.tree.set(message, origin)
+    def _note_deadline(self, message: Message) -> None:
         if message.expires_at:
             self._deadlines[message.topic] = message.expires_at
         elif self._deadlines:
@@ -79,53 +87,91 @@ class Retainer:
     # --- Replays
 
     def begin(self, queue: Queue, topic_filter: str) -> None:
-        if topic_filter[0] == "$":
-            values = [value for topic, value in self.own.items() if matches(topic_filter, topic)]
-            self._give(queue, topic_filter, values, 0.0)
-            self._delivery.wake(queue)
-        if self.tree.count:
-            self.replays.setdefault(queue, {})[topic_filter] = Replay(self.tree, topic_filter)
-            if queue.number:
-                self._delivery.changes.append(Put(REPLAYS, topic_filter, True, queue.number))
+        self.cancel(queue, topic_filter)
+        if self.tree.count or (topic_filter[0] == "$" and self.own):
+            self._save(queue, topic_filter, self._add(queue, topic_filter))
+
+    def resume(self, queue: Queue, topic_filter: str, record: Sequence[Any], early: Iterable[str]) -> None:
+        """Take up a replay from the store."""
+        replay = self._add(queue, topic_filter)
+        replay.since, replay.passed, replay.early = record[0], tuple(record[1]), set(early)
+        self.tree.serial = max(self.tree.serial, replay.since, *replay.passed)
+        queue.replaying = True
+
+    def _add(self, queue: Queue, topic_filter: str) -> Replay:
+        own = self.own.items() if topic_filter[0] == "$" else ()
+        replay = Replay(
+            self.tree, topic_filter, [value for topic, value in own if matches(topic_filter, topic)]
+        )
+        self.replays.setdefault(queue, {})[topic_filter] = replay
+        return replay
+
+    def _save(self, queue: Queue, topic_filter: str, replay: Replay) -> None:
+        if queue.number:
+            self._delivery.changes.append(
+                Put(REPLAYS, topic_filter, (replay.since, replay.passed), queue.number)
+            )
 
     def cancel(self, queue: Queue, topic_filter: str) -> None:
         replays = self.replays.get(queue)
-        if replays is not None and replays.pop(topic_filter, None) is not None:
-            if queue.number:
-                self._delivery.changes.append(Delete(REPLAYS, topic_filter, queue.number))
-            if not replays:
-                del self.replays[queue]
+        if replays is None or (replay := replays.pop(topic_filter, None)) is None:
+            return
+        if queue.number:
+            self._delivery.changes.append(Delete(REPLAYS, topic_filter, queue.number))
+            keys = (early_key(topic_filter, topic) for topic in replay.early)
+            self._delivery.changes += [Delete(REPLAYED_EARLY, key, queue.number) for key in keys]
+        if not replays:
+            del self.replays[queue]
 
     def feed(self, queue: Queue, now: float) -> None:
-        """Give the queue its next chunk. If more is to come, `replaying` tells its reader to ask."""
+        """Give the queue its next chunk. Until its reader has taken the last, `replaying` tells it to ask."""
+        self._settle(queue)
         steps = STEPS
-        while steps and queue in self.replays:
-            topic_filter, replay = next(iter(self.replays[queue].items()))
+        for topic_filter, replay in list(islice(self.replays.get(queue, {}).items(), STEPS)):
             count, size = _room(queue, 2)
-            if queue.count() and (count <= 0 or size <= 0):
+            if not steps or (queue.count() and (count <= 0 or size <= 0)):
                 break
             found: list[Retained] = []
-            while steps and not replay.done and not (found and (len(found) >= count or size <= 0)):
+            while steps and replay.has_more and not (found and (len(found) >= count or size <= 0)):
                 steps -= 1
                 if (value := replay.step()) is not None:
                     found.append(value)
                     size -= value.message.size
-            self._give(queue, topic_filter, found, now)
-            if replay.done:
+            if found:
+                position = queue.cursor + queue.count()
+                given = self._give(queue, topic_filter, found, now)
+                replay.queued.update({message.topic: at for at, message in enumerate(given, position)})
+                queue.watched_below = position + len(given)
+                self._save(queue, topic_filter, replay)
+            if not (replay.has_more or replay.queued):
                 self.cancel(queue, topic_filter)
         queue.replaying = queue in self.replays
         if queue.replaying or queue.count():
             self._delivery.wake(queue)
 
-    def go_ahead_of(self, topic: str, queues: Iterable[Queue], now: float) -> None:
-        """Before a live message: replay its topic's old value to those who have yet to get it."""
-        if self.tree.find(topic) is not None:
-            for queue in self.replays.keys() & queues:
-                for topic_filter, replay in self.replays[queue].items():
-                    if (value := replay.ahead_of(topic)) is not None:
-                        self._give(queue, topic_filter, [value], now)
+    def _settle(self, queue: Queue) -> None:
+        dropped, queue.gaps = set(queue.gaps or ()), None
+        for replay in islice(self.replays.get(queue, {}).values(), STEPS):  # Only those have been fed.
+            if replay.queued:
+                replay.settle(queue.cursor, dropped)
 
-    def _give(self, queue: Queue, topic_filter: str, values: list[Retained], now: float) -> None:
+    def go_ahead_of(self, topic: str, route: Route, origin: Queue | None, now: float) -> None:
+        """Before a live message: replay its topic's old value to those who have yet to get it."""
+        behind = [queue for _, queues in route.takers(origin) for queue in queues if queue in self.replays]
+        if not behind or (found := self.tree.find(topic)) is None:
+            return
+        for queue in behind:
+            if queue.gaps:
+                self._settle(queue)
+            for holders in route.filters:
+                replay = self.replays[queue].get(holders.text)
+                if replay is not None and replay.overtake(*found):
+                    self._give(queue, holders.text, [found[1]], now)
+                    if queue.number and topic in replay.early:
+                        row = Put(REPLAYED_EARLY, early_key(holders.text, topic), True, queue.number)
+                        self._delivery.changes.append(row)
+
+    def _give(self, queue: Queue, topic_filter: str, values: list[Retained], now: float) -> list[Message]:
         options = queue.subscriptions[topic_filter]
         messages = [
             message
@@ -136,3 +182,8 @@ class Retainer:
             messages = [each for each in messages if may_receive(self.guard, queue, topic_filter, each.topic)]
         if messages:
             self._delivery.force(queue, messages, form_of(options)._replace(retain=True))
+        return messages
+
+
+def early_key(topic_filter: str, topic: str) -> str:
+    return f"{topic_filter}\0{topic}"

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 from broker.config import Settings
-from broker.limits.quota.member import Tab
+from broker.limits.quota.purse import Tab
 from broker.mqtt import packets
 from broker.routing.desk import EventsWanted, RouterDesk
-from broker.routing.dispatcher import Dispatcher
+from broker.routing.dispatcher import AT_ONCE, Dispatcher
 from broker.routing.messages import (
     DELIVER,
+    ROOM,
     Announce,
     Deliver,
     DeliverOnTab,
@@ -22,6 +24,7 @@ from broker.routing.messages import (
     Publish,
     Remove,
     Rescreen,
+    Room,
     Routed,
     Subscribe,
     Subscribed,
@@ -30,9 +33,10 @@ from broker.routing.queue import PagedQueue, Queue
 from broker.store.changes import Forget
 from broker.store.messages import STORE, Fetch, Follow, Health, Page, Write
 from broker.telemetry import Drop
-from supervisors import Undelivered, handles
+from supervisors import Ref, Undelivered, handles
 
 SWEEP_EVERY = 30.0
+RETRY_BLOCKED = 0.25
 
 
 @dataclass(slots=True)
@@ -60,6 +64,7 @@ class Router(RouterDesk):
         if self._store is not None:
             self._store.send(Follow(self.ref))
         self.after(SWEEP_EVERY, _Sweep())
+        self._unblock(ROOM)
         self._pass_on()
 
     @handles(Publish)
@@ -75,7 +80,7 @@ class Router(RouterDesk):
                 answer.refused, answer.cause, answer.reason = refusal.count, refusal.cause, refusal.reason
             else:
                 answer.blocked = True
-                refusal.full.waiters = [*(refusal.full.waiters or ()), request.reply_to]
+                self._block(request.reply_to, refusal.full)
         if request.tab is None:
             self._pass_on()
         else:
@@ -109,10 +114,29 @@ class Router(RouterDesk):
 
     @handles(Remove)
     def _remove(self, notice: Remove) -> None:
-        self._dispatcher.remove(notice.queue)
+        """It goes in steps, each of which sends the next."""
+        dispatcher, queue = self._dispatcher, notice.queue
+        if not dispatcher.remove(queue):
+            self.ref.signal(notice)
+            return
         self._tell_audience()
-        notice.queue.drop(Drop.SESSION_ENDED, self._dispatcher.hand_on(notice.unfinished))
-        self._empty(notice.queue)
+        sent, unsent = notice.unfinished[:AT_ONCE], list(islice(queue.items or (), AT_ONCE))
+        if sent:
+            movable = [message for message in sent if message.qos == 1]  # [MQTT-4.8.2-5]
+            queue.drop(Drop.SESSION_ENDED, len(sent) - len(movable) + dispatcher.hand_on(movable))
+            self.ref.signal(Remove(queue, notice.unfinished[AT_ONCE:]))
+        elif unsent:
+            queue.taken(len(unsent), sum([message.size for message in unsent]))
+            queue.drop(Drop.SESSION_ENDED, dispatcher.hand_on(unsent))
+            self.ref.signal(notice)
+        elif isinstance(queue, PagedQueue) and self._store is not None:
+            if queue.had_shares and (page := queue.next_page()):
+                dispatcher.ending[queue.number] = queue
+                self._store.send(Fetch(queue.number, *page, self.ref))
+            else:
+                queue.drop(Drop.SESSION_ENDED, queue.count())
+                self._delivery.changes.append(Forget(queue.number))
+        self._pass_on()
 
     @handles(Page)
     def _page(self, page: Page) -> None:
@@ -120,20 +144,20 @@ class Router(RouterDesk):
         assert isinstance(queue, PagedQueue)
         queue.page_in(page.position, page.messages)
         queue.had_shares = bool(page.messages)
-        self._empty(queue)
+        self._remove(Remove(queue, ()))
 
-    def _empty(self, queue: Queue) -> None:
-        if queue.items:
-            queue.drop(Drop.SESSION_ENDED, self._dispatcher.hand_on(queue.items))
-            queue.taken(len(queue.items), queue.memory())
-        if isinstance(queue, PagedQueue) and self._store is not None:
-            if queue.had_shares and (page := queue.next_page()):
-                self._dispatcher.ending[queue.number] = queue
-                self._store.send(Fetch(queue.number, *page, self.ref))
-            else:
-                queue.drop(Drop.SESSION_ENDED, queue.count())
-                self._delivery.changes.append(Forget(queue.number))
-        self._pass_on()
+    def _block(self, publisher: Ref, full: Queue) -> None:
+        """The reader says when it has made room. Much else can free a publisher, so all try again anyway."""
+        full.waiters = full.waiters or set()
+        full.waiters.add(publisher)
+        if not self._dispatcher.blocked:
+            self.after(RETRY_BLOCKED, ROOM)
+        self._dispatcher.blocked.add(publisher)
+
+    @handles(Room)
+    def _unblock(self, notice: Room) -> None:
+        while self._dispatcher.blocked:
+            self._dispatcher.blocked.pop().signal(notice)
 
     @handles(Enforce)
     def _enforce(self, order: Enforce) -> None:

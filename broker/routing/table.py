@@ -77,6 +77,8 @@ class Table:
         self.subscriptions = 0
         self.audience = Audience()
         self.version = 0
+        self.effort = 0
+        """Rises with the work of finding routes that were not cached, in units of a delivery."""
         self.guard: Guard | None = None
         self.routes: dict[str, Route] = {}
         self._filters: dict[str, _Filter] = {}
@@ -140,6 +142,7 @@ class Table:
         if route is not None and route.version == self.version:
             return route
         filters = self.trie.match(topic)
+        self.effort += 20 * len(filters) + len(topic) // 8
         if route is None:
             self._order.append(topic)
         elif filters == route.filters and all(holders.changed <= route.version for holders in filters):
@@ -193,7 +196,9 @@ class Table:
             copied = sum(4 + len(new) for new, old in zip(allowed, groups, strict=True) if new is not old)
             groups = list(filter(None, allowed))
         width = len(chosen) + len(groups)
-        weight = 800 + len(topic) + 8 * width + 150 * len(branches) + 60 * (len(own) + copied)
+        weight = (
+            800 + len(topic) + 8 * (width + len(filters)) + 150 * len(branches) + 60 * (len(own) + copied)
+        )
         return Route(branches, groups, own or None, width, filters, self.version, weight)
 
 

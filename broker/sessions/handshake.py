@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 from broker.config import Zone
 from broker.mqtt.packets import MQTT_5, MQTT_31, Connect
 from broker.mqtt.properties import Properties, Property
-from broker.mqtt.reasons import ProtocolError, Reason, violation
+from broker.mqtt.reasons import ProtocolError, Reason
 from broker.routing.system import RESERVED, is_reserved
 
 NEVER = 0xFFFF_FFFF
@@ -59,8 +59,6 @@ def negotiate(connect: Connect, zone: Zone, certified_name: str | None = None) -
 def _check(connect: Connect, zone: Zone) -> None:
     if Property.AUTHENTICATION_METHOD in connect.properties:
         raise ProtocolError(Reason.BAD_AUTHENTICATION_METHOD, "the authentication method is unknown")
-    if Property.AUTHENTICATION_DATA in connect.properties:
-        raise violation("authentication data is given without a method")
     if not connect.client_id and connect.version != MQTT_5:
         if connect.version == MQTT_31 or not connect.clean_start:  # 3.1.1 [MQTT-3.1.3-8]
             raise ProtocolError(Reason.CLIENT_IDENTIFIER_NOT_VALID, "this session needs a client id")
@@ -68,13 +66,8 @@ def _check(connect: Connect, zone: Zone) -> None:
         raise ProtocolError(
             Reason.CLIENT_IDENTIFIER_NOT_VALID, f"the client id is over {zone.max_clientid_len} bytes"
         )
-    if (will := connect.will) is not None:
-        if is_reserved(will.topic):
-            raise ProtocolError(Reason.NOT_AUTHORIZED, f"its will is refused: {RESERVED}")
-        if will.qos > zone.max_qos_allowed:
-            raise ProtocolError(Reason.QOS_NOT_SUPPORTED, f"a will of QoS {will.qos} is not allowed here")
-        if will.retain and not zone.retain_available:
-            raise ProtocolError(Reason.RETAIN_NOT_SUPPORTED, "a retained will is not allowed here")
+    if connect.will is not None and is_reserved(connect.will.topic):
+        raise ProtocolError(Reason.NOT_AUTHORIZED, f"its will is refused: {RESERVED}")
 
 
 def _limits(zone: Zone) -> Properties:

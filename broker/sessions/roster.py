@@ -15,7 +15,7 @@ from broker.routing.guard import Identity
 from broker.routing.queue import PagedQueue, Queue
 from broker.sessions.session import Session
 from broker.store.changes import Change, Contents, Delete, Forget, Put, StoredQueue
-from broker.store.tables import AWAITING, REPLAYS, SESSIONS, SUBSCRIPTIONS, WILLS
+from broker.store.tables import AWAITING, REPLAYED_EARLY, REPLAYS, SESSIONS, SUBSCRIPTIONS, WILLS
 from broker.telemetry import Counters
 
 if TYPE_CHECKING:
@@ -86,6 +86,7 @@ class Roster:
         """The router forgets the rest of a stored session, once it has stopped adding to it."""
         queue = entry.session.queue
         del self.entries[queue.client_id]
+        queue.lasting = False
         if queue.number:
             self.changes.append(Delete(SESSIONS, queue.client_id))
 
@@ -112,11 +113,10 @@ class Roster:
         entry.ends_at = now + entry.expiry
         if entry.will is not None:
             entry.will_at = now + min(entry.will.delay, entry.expiry)
+        if 0 < entry.expiry < math.inf:
+            self.save(entry)
         if entry.expiry:
-            if entry.expiry < math.inf:
-                self.save(entry)
-            if entry.will_at > now:
-                self.save_will(entry)
+            self.save_will(entry)
 
     # --- At a start
 
@@ -169,6 +169,10 @@ def _session(queue: PagedQueue, stored: StoredQueue | None) -> Session:
 
 
 def _restore_rows(contents: Contents, by_number: dict[int, Entry], dispatcher: Dispatcher) -> None:
+    early: dict[tuple[int, str], list[str]] = {}
+    for owner, key, _ in contents.take(REPLAYED_EARLY):
+        topic_filter, _, topic = str(key).partition("\0")
+        early.setdefault((owner, topic_filter), []).append(topic)
     for table in (SUBSCRIPTIONS, REPLAYS, AWAITING):
         for owner, key, value in contents.take(table):
             if owner not in by_number:
@@ -184,5 +188,4 @@ def _restore_rows(contents: Contents, by_number: dict[int, Entry], dispatcher: D
                 session.awaiting = session.awaiting or set()
                 session.awaiting.add(int(key))
             elif key in queue.subscriptions:
-                dispatcher.retainer.begin(queue, str(key))
-                queue.replaying = True
+                dispatcher.retainer.resume(queue, str(key), value, early.get((owner, str(key)), ()))

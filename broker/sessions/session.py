@@ -59,8 +59,7 @@ class Session:
         return Progress(self.queue.number, self.queue.cursor, dict(self.positions or ()))
 
     def unfinished(self) -> list[Message]:
-        """What another member of a group may be given. A QoS 2 delivery never moves [MQTT-4.8.2-5]."""
-        return [message for message in self.inflight.values() if message is not None and message.qos == 1]
+        return [message for message in self.inflight.values() if message is not None]
 
     # --- Sending
 
@@ -78,7 +77,7 @@ class Session:
                 return resent
         queue, inflight, positions = self.queue, self.inflight, self.positions
         room = window - len(inflight)
-        plain_below, v5 = LARGE if encoder.plain_below else 0, encoder.v5
+        plain_below, v5 = LARGE if encoder.plain else 0, encoder.v5
         packet_id, count, size, dropped = self.last_id, 0, 0, 0
         # Written flat: this loop is most of the cost of a fan-out.
         for message in queue.items or ():

@@ -8,6 +8,8 @@ from broker.mqtt.reasons import Reason
 
 DRAIN_TIME = 30.0
 """After a close, what was received is routed for at most this long."""
+LAST_CALL = 2.0
+"""The same, when its successor or a stop is waiting, and no limit holds it."""
 PROBE_EVERY = 1.0
 """How often the state of a socket that is not being read is looked at."""
 
@@ -29,8 +31,8 @@ class Vigil:
     def keep_alive(self, seconds: int, now: float) -> None:
         self.patience, self.heard = seconds * 1.5 or math.inf, now  # [MQTT-3.1.2-22]
 
-    def drain(self, now: float) -> None:
-        self.closing_at = now + DRAIN_TIME
+    def drain(self, now: float, time_left: float = DRAIN_TIME) -> None:
+        self.closing_at = min(self.closing_at, now + time_left)
 
     def due(self, now: float, reading: bool, send_by: float) -> float:
         """When to look next. `send_by` is when the client must have taken some of what waits for it."""

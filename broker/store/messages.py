@@ -14,6 +14,7 @@ if TYPE_CHECKING:
 
 STORE = "store"
 """The actor's name. With `store.mode = memory` there is no such actor."""
+CANNOT_WRITE = "the store cannot write"
 
 
 @dataclass(slots=True)

@@ -99,7 +99,7 @@ def test_a_repeated_topic_travels_as_its_alias_and_aliases_are_bounded():
 
 @pytest.mark.parametrize("asked", [Property.TOPIC_ALIAS_MAXIMUM, Property.MAXIMUM_PACKET_SIZE])
 def test_cached_heads_are_not_for_a_client_with_aliases_or_a_size_limit(asked):
-    assert Encoder(V5, {asked: 100}).plain_below == 0 < Encoder(V5).plain_below
+    assert Encoder(V5).plain and not Encoder(V5, {asked: 100}).plain
 
 
 @pytest.mark.parametrize("kind", [Kind.PUBACK, Kind.PUBREC, Kind.PUBREL, Kind.PUBCOMP])

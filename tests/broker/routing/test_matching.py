@@ -7,7 +7,8 @@ from broker.config import load_settings
 from broker.mqtt.packets import Message, Options
 from broker.routing import table as table_module
 from broker.routing.queue import Queue
-from broker.routing.retained import Replay, RetainedTree
+from broker.routing.replay import Replay
+from broker.routing.retained import RetainedTree
 from broker.routing.table import Table
 from broker.routing.trie import Trie
 from broker.telemetry import Counters
@@ -117,14 +118,15 @@ def test_a_replay_gives_each_old_value_once_and_never_after_a_newer_message(reta
         elif event == "d":
             tree.delete(topic)
         elif event == "l":
-            take(replay.ahead_of(topic))
-        elif not replay.done:
+            found = tree.find(topic)
+            take(found[1] if found and naive(text, topic) and replay.overtake(*found) else None)
+        elif replay.has_more:
             take(replay.step())
         if event != "n":
             overtaken.add(topic)
         if event in "sd":
             replaced.add(topic)
-    while not replay.done:
+    while replay.has_more:
         take(replay.step())
     matching = {topic for topic in retained if naive(text, topic)}
     assert len(replayed) == len(set(replayed))
