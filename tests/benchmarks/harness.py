@@ -93,10 +93,14 @@ class Bench:
         _, most = resource.getrlimit(resource.RLIMIT_NOFILE)
         resource.setrlimit(resource.RLIMIT_NOFILE, (most, most))  # Mosquitto does not raise its own.
         self._folder = tempfile.TemporaryDirectory(prefix="weirmq-bench-")
-        self._loadgen = Path(self._folder.name, "loadgen")
-        source = Path(__file__).with_name("loadgen.c")
-        subprocess.run([_program("cc"), "-O2", "-o", self._loadgen, source], check=True)
+        self._loadgen = self.compile("loadgen")
         return self
+
+    def compile(self, name, *flags):
+        """A load generator, for a broker that names one of its own as `loadgen`."""
+        program, source = Path(self._folder.name, name), Path(__file__).with_name("loadgen.c")
+        subprocess.run([_program("cc"), "-O2", "-o", program, source, *flags], check=True)
+        return program
 
     def __exit__(self, error, *_):
         self._folder.cleanup()
@@ -129,7 +133,8 @@ class Bench:
     def load(self, broker, **shape):
         """Start the load generator with these options. Its clients leave when the block ends."""
         shape = {"port": broker.port, "mqtt": self.options.mqtt, "durable": int(self.options.durable)} | shape
-        command = [self._loadgen, *(f"{name}={value}" for name, value in shape.items())]
+        program = getattr(broker, "loadgen", self._loadgen)
+        command = [program, *(f"{name}={value}" for name, value in shape.items())]
         settle(broker)
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as process:
             yield Load(process, broker)

@@ -17,12 +17,12 @@ MOST_KIB = 5
 IDLE_SUBSCRIBERS = 5000
 
 
-def arrival(bench, broker):
+def arrival(bench, broker, count=IDLE_SUBSCRIBERS):
     """The CPU microseconds and the KiB that it takes to connect and subscribe a client."""
-    with bench.load(broker, subscribers=IDLE_SUBSCRIBERS, qos=1) as load:
+    with bench.load(broker, subscribers=count, qos=1) as load:
         before = memory_kib(broker)
         cost = load.cost("connect") + load.cost("subscribe")
-        return cost, (memory_kib(broker) - before) / IDLE_SUBSCRIBERS
+        return cost, (memory_kib(broker) - before) / count
 
 
 def main():

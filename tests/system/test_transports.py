@@ -30,7 +30,13 @@ SETTINGS = {
     **listeners("hurried", LAYERED, handshake_timeout="200ms"),
     **listeners("proxied", proxy_protocol="on"),
     **listeners("hurried_proxy", ["tcp"], proxy_protocol="on", proxy_protocol_timeout="200ms"),
-    **listeners("named", ["tcp"], proxy_protocol="on", peer_cert_as_username="cn"),
+    **listeners(
+        "named",
+        ["tcp"],
+        proxy_protocol="on",
+        peer_cert_as_username="cn",
+        zone={"use_username_as_clientid": "on"},
+    ),
     **listeners("denied", **{"access.10": "allow all", "access.2": "deny 127.0.0.0/8"}),
     **listeners("allowed", **{"access.1": "allow 127.0.0.1", "access.2": "deny all"}),
 }
@@ -239,8 +245,8 @@ def test_a_proxy_header_is_required_and_has_a_deadline(tuned_node):
 
 def test_a_proxy_can_vouch_for_a_certificates_name(tuned_node):
     header = v2_header(b"\x20" + wire.blob(b"\x07" + bytes(4) + b"\x22" + wire.blob("meter-7")))
-    client = Via(tuned_node, "tcp").connect(listener="named", header=header)
-    assert tuned_node.api(f"clients/{client.client_id}")["username"] == "meter-7"
+    client = Via(tuned_node, "tcp").connect("", listener="named", header=header)
+    assert client.connack.props["assigned_client_id"] == "meter-7"
 
 
 def test_the_first_access_rule_that_matches_decides_before_any_handshake(any_via):

@@ -18,6 +18,8 @@ IDLE_BURST, IDLE_RATE = 100, 10
 _FINAL, _BINARY, _CLOSE = 0x80, 0x02, 0x08
 _NORMAL, _PROTOCOL_ERROR, _NOT_BINARY, _POLICY, _TOO_BIG = 1000, 1002, 1003, 1008, 1009
 _SHORT_HEADS = [bytes([_FINAL | _BINARY, size]) for size in range(126)]
+_LONG = 1500
+"""Shorter payloads are unmasked fastest together, as one integer; longer ones by wsproto's tables."""
 _from_bytes = int.from_bytes
 
 
@@ -95,7 +97,7 @@ class WebSocketLayer(Layer):
         return heard[len(head) + len(end) :]
 
     def _frames(self, data: bytes, now: float) -> bytes:
-        # Written flat. A client sends a frame for each packet, and wsproto takes ten times as long over one.
+        # Written flat. A client sends a frame for each packet, and wsproto takes six times as long over one.
         payloads, masks, at, end = [], [], 0, len(data)
         size, mask, start = self._left, self._mask, 0
         while at < end:
@@ -126,10 +128,11 @@ class WebSocketLayer(Layer):
         self._left = size
         if at < end and not self.ended:
             self._heard = data[at:]
+        if end > _LONG * len(payloads):
+            return b"".join(map(_unmask, payloads, masks))
         masked = b"".join(payloads)
-        return (_from_bytes(masked, "little") ^ _from_bytes(b"".join(masks), "little")).to_bytes(
-            len(masked), "little"
-        )
+        plain = _from_bytes(masked, "little") ^ _from_bytes(b"".join(masks), "little")
+        return plain.to_bytes(len(masked), "little")
 
     def _unusual(self, frame: bytes, head: int, size: int, now: float) -> int:
         """Take a frame with no MQTT in it. Return its size; or 0, if it is incomplete or ends the stream."""
@@ -184,3 +187,9 @@ class WebSocketLayer(Layer):
 
     def goodbye(self) -> bytes:
         return struct.pack("!BBH", _FINAL | _CLOSE, 2, self._code) if self.open else b""
+
+
+def _unmask(payload: bytes, mask: bytes) -> bytearray:
+    from wsproto.frame_protocol import XorMaskerSimple
+
+    return XorMaskerSimple(mask[:4].ljust(4)).process(bytearray(payload))
