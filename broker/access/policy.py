@@ -1,4 +1,4 @@
-"""ACL rules in an index, so that the cost of a verdict does not grow with their number."""
+"""ACL rules in an index, so that a verdict looks only at those that can match its topic and client."""
 
 from __future__ import annotations
 

@@ -152,6 +152,17 @@ def test_rules_come_from_the_file_until_others_are_loaded(start_node, tmp_path):
     node.connect().subscribe("x")
 
 
+def test_a_stored_acl_file_that_is_gone_denies_everything_until_it_is_unset(start_node, tmp_path):
+    file, node = tmp_path / "acl.conf", start_node()
+    file.write_text("{allow, all}.")
+    node.api("settings/acl_file", "PUT", {"value": str(file)})
+    file.unlink()
+    client = node.restart().connect()
+    assert client.publish("t", b"", 1).reason == DENIED
+    node.api("settings/acl_file", "DELETE")
+    wait_until(lambda: client.publish("t", b"", 1).reason == 0)
+
+
 def test_a_bad_file_stops_the_check_and_the_start(tmp_path):
     file = tmp_path / "acl.conf"
     file.write_text("{allow, all}.\n{deny all}.")

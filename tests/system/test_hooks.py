@@ -143,6 +143,19 @@ def test_logins_past_the_wait_list_are_told_that_the_node_is_busy(start, monkeyp
     assert [each.expect(Kind.CONNACK).reason for each in waiting] == [0, 0]
 
 
+def test_a_stop_ends_the_threads_that_check_passwords(start, start_node):
+    first = start_node()
+    first.api("users/ann", "PUT", {"password": "x"})
+    first.stop()
+    connect = start(data_dir=first.data_dir)
+    connect(user="ann", password="x")
+    for _ in range(20):
+        connect(user="ann", password="wrong", expect=None)
+    assert any(thread.name == "weirmq-password" for thread in threading.enumerate())
+    connect.node.stop()
+    assert not any(thread.name == "weirmq-password" for thread in threading.enumerate())
+
+
 def test_a_function_that_could_never_work_is_refused_at_once():
     async def later(client, password):
         return False

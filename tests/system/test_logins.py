@@ -70,6 +70,16 @@ def test_a_client_that_leaves_during_its_login_holds_no_session(tuned_node):
     assert code(tuned_node, client_id, **login) == 0
 
 
+def test_a_crash_of_the_access_actor_leaves_no_login_unanswered(tuned_node):
+    login = add_user(tuned_node) | {"password": "wrong"}
+    clients = [tuned_node.dial() for _ in range(50)]
+    for client in clients:
+        client.send_connect(**login)
+    wait_until(lambda: tuned_node.actor("access")["logins_waiting"])
+    tuned_node.kill_actor("access")
+    assert {client.expect(Kind.CONNACK).reason for client in clients} <= {BAD_LOGIN, 0x89}
+
+
 def test_a_listener_off_loopback_needs_a_decision():
     exposed = ("config", "check", "--set", "listener.tcp.external=1883")
     refused = weirmq(*exposed)
