@@ -215,11 +215,17 @@ class Outbound:
         queue, start = session.queue, len(chunks)
         size, resending = queue.size, session.unsent is not None
         if self._transport.unsent is None and not (self.gate is not None and self.gate.bars_deliveries):
-            if self.tenant is None:
+            tenant = self.tenant
+            if tenant is None or not (tenant.holds_out or size > tenant.bytes_out or resending):
                 sent = session.send(self.encoder, self._window, time.time(), chunks)
             else:
-                sent = self._send_within_quota(self.tenant)
+                sent = self._send_within_quota(tenant)
             self.site.counters.messages_sent += sent
+            if tenant is not None and sent:
+                # Adding up the chunks every time would cost 4% of a delivery.
+                tenant.bytes_out -= sum(map(len, chunks[start:])) if resending else size - queue.size
+                if not tenant.used_since:
+                    tenant.report_later()
         if session.sent_qos2:
             session.sent_qos2 = False
             self.hold(chunks[start:], Bars.ALWAYS)
@@ -236,18 +242,11 @@ class Outbound:
         return resending or size - queue.size >= LARGE
 
     def _send_within_quota(self, tenant: Tenant) -> int:
-        session, chunks, most = self.session, self.chunks, BATCH_BYTES
-        if tenant.holds_out or session.queue.size > tenant.bytes_out or session.unsent is not None:
-            size = session.next_size(self._window)
-            most = tenant.may_send(size, most) if size else 0
-            if size and not most:
-                return 0
-        start = len(chunks)
-        if sent := session.send(self.encoder, self._window, time.time(), chunks, most):
-            tenant.bytes_out -= sum(map(len, chunks[start:] if start else chunks))
-            if not tenant.used_since:
-                tenant.report_later()
-        return sent
+        size = self.session.next_size(self._window)
+        most = tenant.may_send(size, BATCH_BYTES) if size else 0
+        if size and not most:
+            return 0
+        return self.session.send(self.encoder, self._window, time.time(), self.chunks, most)
 
     def _tell_store(self) -> None:
         store, session, gate = self.site.store, self.session, self.gate

@@ -6,9 +6,9 @@ from broker.limits.bucket import SLACK, Bucket
 from broker.limits.quota.kinds import REQUEST, Quota
 from broker.limits.quota.window import Window
 
-QUANTUM = 0.01
+QUANTUM = 0.004
 """Seconds' worth of a quota that its muted connections get between them at each resume, so that a flood of
-small packets does not cost a timer apiece."""
+small packets does not cost a timer apiece. At 0.01, 10% of a CPU doubled the neighbours' p99."""
 
 
 class Allowance:

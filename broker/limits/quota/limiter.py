@@ -5,61 +5,19 @@ from __future__ import annotations
 import time
 from collections import Counter, deque
 from copy import deepcopy
-from dataclasses import dataclass, field
 from itertools import islice
 from typing import Any
 
 from broker.limits.episode import Episode
+from broker.limits.quota.account import Account, Mute
 from broker.limits.quota.allowance import QUANTUM, Allowance
 from broker.limits.quota.kinds import CONNECTIONS, REQUEST, Group, Quota
-from broker.limits.quota.messages import Flush, HungUp, Join, Leave, Lost, Recall, Report, Resume, Verdict
+from broker.limits.quota.messages import Flush, HungUp, Join, Leave, Lost, Report, Resume, Verdict
 from broker.telemetry import Counters, QuietLog
 from supervisors import Actor, Ref, Timer, handles
 
 MOST_SHOWN = 100
 MOST_UNSERVED = 100_000
-
-
-@dataclass(slots=True)
-class _Mute:
-    """It is also the message that ends it."""
-
-    quota: Quota
-    member: Ref
-    client_id: str
-    wants: float
-    since: float
-    timer: Timer | None = None
-
-    def time_left(self, now: float) -> float:
-        return 0.0 if self.timer is None else max(0.0, self.timer.due - now)
-
-
-@dataclass(slots=True)
-class _Account:
-    """`unserved` has the ends of the mutes that closed connections left behind. `lent` hold a grant."""
-
-    allowance: Allowance
-    members: dict[Ref, tuple[Quota, str]] = field(default_factory=dict)
-    muted: dict[Ref, _Mute] = field(default_factory=dict)
-    muted_ids: dict[str, _Mute] = field(default_factory=dict)
-    lent: dict[Ref, tuple[Quota, float]] = field(default_factory=dict)
-    lent_in_all: float = 0.0
-    unserved: deque[float] | None = None
-    throttled: float = 0.0
-
-    def lend(self, member: Ref, quota: Quota, grant: float) -> None:
-        self.lent[member] = (quota, grant)
-        self.lent_in_all += grant
-
-    def take_back(self, member: Ref) -> None:
-        if (loan := self.lent.pop(member, None)) is not None:
-            self.lent_in_all -= loan[1]
-
-    def recall(self) -> None:
-        for holder, (quota, _) in self.lent.items():
-            holder.send(Recall(quota))
-        self.lent, self.lent_in_all = {}, 0.0
 
 
 class _Tidy:
@@ -78,7 +36,7 @@ class GroupLimiter(Actor):
         self._counters = counters
         self._empty_at = self.system.now if self.ref.restarts else empty_at
         self._episode = Episode(f"the group of {group}", counters, log)
-        self._accounts: dict[str, _Account] = {}
+        self._accounts: dict[str, Account] = {}
         self._client_ids: Counter[str] = Counter()
         self._billed = self.ref.cpu
         self._timer: Timer | None = None
@@ -152,18 +110,18 @@ class GroupLimiter(Actor):
             account.unserved = account.unserved or deque(maxlen=MOST_UNSERVED)
             account.unserved.append(now + delay)
 
-    def _account(self, quota: Quota) -> _Account:
+    def _account(self, quota: Quota) -> Account:
         account = self._accounts.get(quota.kind)
         if account is None:
             since = self._empty_at
-            account = self._accounts[quota.kind] = _Account(Allowance(quota, since or self.system.now))
+            account = self._accounts[quota.kind] = Account(Allowance(quota, since or self.system.now))
             if since is not None and quota.kind != CONNECTIONS:
                 account.allowance.record(quota.burst, since)
         return account
 
     # --- Muting
 
-    def _judge(self, account: _Account, quota: Quota, member: Ref, delay: float, wants: float | None) -> None:
+    def _judge(self, account: Account, quota: Quota, member: Ref, delay: float, wants: float | None) -> None:
         """`wants` is None for one that joins."""
         self._unmute(account, member)
         account.take_back(member)
@@ -178,15 +136,15 @@ class GroupLimiter(Actor):
             return
         account.recall()
         _, client_id = account.members.get(member, (quota, ""))
-        mute = _Mute(quota, member, client_id, wants or 0.0, self.system.now)
+        mute = Mute(quota, member, client_id, wants or 0.0, self.system.now)
         account.muted[member] = account.muted_ids[client_id] = mute
         mute.timer = self.after(delay, mute)
         self._counters.throttled_now += 1
         self._throttle(quota)
         member.send(Verdict(quota, self.ref, delay=delay))
 
-    @handles(_Mute)
-    def _due(self, mute: _Mute) -> None:
+    @handles(Mute)
+    def _due(self, mute: Mute) -> None:
         account, now = self._accounts.get(mute.quota.kind), self.system.now
         if account is None or account.muted.get(mute.member) is not mute:
             return
@@ -200,7 +158,7 @@ class GroupLimiter(Actor):
             account.lend(mute.member, mute.quota, grant)
         mute.member.send(Resume(mute.quota, max(grant, mute.wants)))
 
-    def _unmute(self, account: _Account, member: Ref) -> None:
+    def _unmute(self, account: Account, member: Ref) -> None:
         mute = account.muted.pop(member, None)
         if mute is not None and mute.timer is not None:
             mute.timer.cancel()
@@ -289,7 +247,7 @@ class GroupLimiter(Actor):
             allowance.retune(quota, self.system.now)
         return self._usage(account, allowance)
 
-    def _usage(self, account: _Account, allowance: Allowance) -> dict[str, Any]:
+    def _usage(self, account: Account, allowance: Allowance) -> dict[str, Any]:
         quota, now, mutes = allowance.quota, time.monotonic(), account.muted.values()
         observed = len(self._client_ids) if quota.kind == CONNECTIONS else allowance.window.rate(now)
         return {

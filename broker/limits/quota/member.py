@@ -12,8 +12,6 @@ from broker.limits.quota.purse import Line, Purse, Tab
 from broker.mqtt.packets import Message
 from supervisors import Ref
 
-__all__ = ["Flush", "Member", "Tab"]
-
 REPORT_WITHIN = 5.0
 """Seconds. Use that stays within its grant is reported this late at most."""
 AMPLE = 0.5
@@ -26,10 +24,12 @@ class Member(Purse):
     __slots__ = (
         "_client_id",
         "_lines",
+        "_messages",
         "_muted_at",
         "_muted_for",
         "_owner",
         "_pool",
+        "_routing",
         "_vacated",
         "asking",
         "delay",
@@ -49,6 +49,9 @@ class Member(Purse):
         self._pool = pool
         self._client_id = client_id
         self._lines: dict[str, Line] = {}
+        self._routing: tuple[Line, ...] = ()
+        self._messages = 0
+        """Published since the last report of CPU."""
         self._vacated = False
         self._muted_at = self._muted_for = 0.0
         self.used_since = 0.0
@@ -84,6 +87,7 @@ class Member(Purse):
             self._lines[quota.kind] = line
         for line in before.values():
             self._leave(line, is_closing=False)
+        self._routing = tuple(line for kind, line in self._lines.items() if kind in ROUTING)
         self.tab = self if REQUEST in self._lines else None
         self._sum_up()
 
@@ -175,21 +179,20 @@ class Member(Purse):
                 elif kind == MESSAGES:
                     count = min(count, int(line.grant) + 1)
                 elif kind in ROUTING or (kind == REQUEST and self.wary):
-                    each = line.unreported / line.messages if line.messages else line.each
-                    count = min(count, int(line.grant / each) + 1 if each else 1)
+                    if kind == REQUEST and self._messages:
+                        line.each = line.unreported / self._messages
+                    count = min(count, int(line.grant / line.each) + 1 if line.each else 1)
         return max(1, count)
 
     def published(self, count: int, size: int, copies: int) -> None:
         self.delay = 0.0
         self.bytes_in -= size
         self.messages_in -= count
-        if self.wary:
-            for kind, line in self._lines.items():
-                if kind == REQUEST:
-                    line.messages += count
-                elif kind in ROUTING and count:
-                    line.each = 1 + copies / count
-                    line.use(count + copies)
+        self._messages += count
+        if self._routing and count:
+            for line in self._routing:
+                line.each = 1 + copies / count
+                line.use(count + copies)
             self.ask_if_over()
         elif self.bytes_in < 0 or self.messages_in < 0:
             self.ask_if_over()
@@ -233,7 +236,7 @@ class Member(Purse):
 
     def _report(self, line: Line, asks: bool, wants: float = 0.0) -> None:
         line.limiter.send(Report(line.quota, self._owner, line.unreported, self.used_since, asks, wants))
-        if line.messages:
-            line.each = line.unreported / line.messages
-        line.unreported, line.messages = 0.0, 0
+        if line.quota.kind == REQUEST and self._messages:
+            line.each, self._messages = line.unreported / self._messages, 0
+        line.unreported = 0.0
         line.asking |= asks

@@ -30,7 +30,6 @@ class Line:
     asking: bool = True
     muted: bool = False
     each: float = 0.0
-    messages: int = 0
 
     def use(self, amount: float) -> None:
         self.grant -= amount

@@ -108,3 +108,15 @@ def test_a_lower_quota_leaves_no_allowance_and_no_debt_for_what_was_allowed():
     allowance.record(50_000_000, 0.0)
     allowance.retune(quota(1000), 0.0)
     assert allowance.headroom(0.0) == 0
+
+
+def test_use_that_is_reported_late_does_not_look_faster_than_it_was():
+    allowance = Allowance(quota(1000), 0.0)
+    for now in range(6, 60, 5):
+        allowance.record(500, now, since=now - 5)
+        assert now < 11 or allowance.window.rate(now) == pytest.approx(100)
+
+
+def test_a_larger_grant_comes_only_from_what_is_not_lent():
+    allowance = Allowance(quota(1000), 0.0)
+    assert [allowance.larger_grant(0.0, 100, lent) for lent in (0, 9950, 20_000)] == [100, 50, 10]

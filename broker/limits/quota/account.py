@@ -1,0 +1,53 @@
+"""What a group's limiter knows about one kind: the usage, who holds a grant, and who is muted."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass, field
+
+from broker.limits.quota.allowance import Allowance
+from broker.limits.quota.kinds import Quota
+from broker.limits.quota.messages import Recall
+from supervisors import Ref, Timer
+
+
+@dataclass(slots=True)
+class Mute:
+    """It is also the message that ends it."""
+
+    quota: Quota
+    member: Ref
+    client_id: str
+    wants: float
+    since: float
+    timer: Timer | None = None
+
+    def time_left(self, now: float) -> float:
+        return 0.0 if self.timer is None else max(0.0, self.timer.due - now)
+
+
+@dataclass(slots=True)
+class Account:
+    """`unserved` has the ends of the mutes that closed connections left behind. `lent` hold a grant."""
+
+    allowance: Allowance
+    members: dict[Ref, tuple[Quota, str]] = field(default_factory=dict)
+    muted: dict[Ref, Mute] = field(default_factory=dict)
+    muted_ids: dict[str, Mute] = field(default_factory=dict)
+    lent: dict[Ref, tuple[Quota, float]] = field(default_factory=dict)
+    lent_in_all: float = 0.0
+    unserved: deque[float] | None = None
+    throttled: float = 0.0
+
+    def lend(self, member: Ref, quota: Quota, grant: float) -> None:
+        self.lent[member] = (quota, grant)
+        self.lent_in_all += grant
+
+    def take_back(self, member: Ref) -> None:
+        if (loan := self.lent.pop(member, None)) is not None:
+            self.lent_in_all -= loan[1]
+
+    def recall(self) -> None:
+        for holder, (quota, _) in self.lent.items():
+            holder.send(Recall(quota))
+        self.lent, self.lent_in_all = {}, 0.0
