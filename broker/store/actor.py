@@ -11,7 +11,7 @@ from typing import Any
 
 import psutil
 
-from broker.store.changes import Append
+from broker.store.changes import Append, Change
 from broker.store.errors import plainly
 from broker.store.layout import FILE
 from broker.store.messages import STORE, Fetch, Follow, Health, Stalled, Synced, Write
@@ -64,7 +64,7 @@ class Store(Actor):
         self._writers_lost = 0
         # The first commit opens the file, and shows whether it can be written before any client asks.
         self._due = True
-        self._sealing = self._closing = self._dismissed = False
+        self._fresh_qos0 = self._sealing = self._closing = self._dismissed = False
 
     def on_start(self) -> None:
         self._commit()
@@ -108,6 +108,7 @@ class Store(Actor):
         state, waiter = self._state, write.reply_to
         pending = state.pending
         row_bytes = pending.batch.add(write.changes)
+        self._fresh_qos0 = self._fresh_qos0 or any(map(_appends_qos0, write.changes))
         ahead = False
         if state.interval is not None:
             pending.weight += row_bytes + _weight(write)
@@ -127,6 +128,9 @@ class Store(Actor):
 
     def on_turn_end(self) -> None:
         state = self._state
+        if state.flight is not None and state.flight.waiters and self._writer is not None:
+            self._hear_writer(self._writer)  # A busy loop polls late. Beside a flood this gains a third.
+        fresh_qos0, self._fresh_qos0 = self._fresh_qos0, False
         if state.flight is not None or _Tick.RETRY in self._timers or self._dismissed:
             return
         pending = state.pending
@@ -134,7 +138,7 @@ class Store(Actor):
             self._finish()
         elif self._due or self._closing or pending.waiters:
             # One more round of the run queue lets subscribers pass the QoS 0 messages just appended.
-            self._sealing = not self._sealing
+            self._sealing = fresh_qos0 and not self._sealing
             if self._sealing:
                 self.ref.signal(_Tick.SEAL)
             else:
@@ -288,6 +292,10 @@ class Store(Actor):
             self._pager.retry()
         elif tick is _Tick.GIVE_UP:
             self.exit()
+
+
+def _appends_qos0(change: Change) -> bool:
+    return isinstance(change, Append) and bool(change.messages) and not change.messages[0].qos
 
 
 def _weight(write: Write) -> int:

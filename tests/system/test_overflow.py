@@ -104,13 +104,14 @@ def test_block_holds_the_ack_until_the_subscriber_makes_room(tuned_node, version
     assert reasons(publisher.settle(90, 1)) == [0] * 90
 
 
-def test_a_blocked_publisher_is_refused_when_the_subscriber_leaves_its_session_behind(tuned_node):
-    subscriber, first = stuck(tuned_node, "block", durable=True)
+@pytest.mark.parametrize(("durable", "reason"), [(True, QUOTA_EXCEEDED), (False, 0)])
+def test_a_blocked_publisher_is_answered_when_the_subscriber_leaves(tuned_node, durable, reason):
+    subscriber, first = stuck(tuned_node, "block", durable)
     publisher = tuned_node.connect()
     publisher.send(*(publisher.encode(first.topic, payload, 1) for payload in numbers(12)))
     publisher.settle(10, 1)
     subscriber.drop()
-    assert reasons(publisher.settle(2, 1)) == [QUOTA_EXCEEDED] * 2
+    assert reasons(publisher.settle(2, 1)) == [reason] * 2
 
 
 def test_end_session_shows_the_gap_to_an_absent_client(tuned_node):
@@ -128,9 +129,10 @@ def test_end_session_closes_a_connected_client(tuned_node):
     assert not tuned_node.connect(first.topic, listener="end_session", durable=True).connack.session_present
 
 
-def test_a_session_that_was_ended_for_its_gap_stays_ended_after_a_crash(start_node):
+@pytest.mark.parametrize("connected", [False, True])
+def test_a_session_that_was_ended_for_its_gap_stays_ended_after_a_crash(start_node, connected):
     node = start_node(SETTINGS)
-    name = away(node, "end_session")
+    name = stuck(node, "end_session", durable=True)[1].topic if connected else away(node, "end_session")
     node.connect().publish_all(name, numbers(11), 1)
     node.restart(kill=True)
     assert not node.connect(name, listener="end_session", durable=True).connack.session_present
