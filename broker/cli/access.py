@@ -66,7 +66,7 @@ def _tell(answer: dict[str, Any], as_json: bool, text: str) -> None:
 # --- Users
 
 
-@users.command("add", epilog=examples("users add ann", "users add sensor --password-stdin < secret.txt"))
+@users.command("add", epilog=examples("users add ann", "users add sensor --password-stdin"))
 def add_user(
     name: Name,
     from_stdin: Annotated[
@@ -234,7 +234,8 @@ def check(
 ) -> None:
     """Say whether such a client would be allowed, and by which rule. The status is 3 if it is denied."""
     client_is = {"user": user, "client_id": client, "address": address, "zone": zone}
-    answer = Api(data_dir, url, token).get("acl/check", action=action.value, topic=topic, **client_is)
+    given = {name: each for name, each in client_is.items() if each is not None}
+    answer = Api(data_dir, url, token).post("acl/check", action=action.value, topic=topic, **given)
     if as_json:
         print_json(answer)
     else:
