@@ -22,11 +22,11 @@ from broker.local import LOCAL
 from broker.local.reporter import REPORTER, Records, Reporter
 from broker.local.settings import SETTINGS, Current, Keeper
 from broker.net.listener import Listener, Post
+from broker.routing.desk import RouterWithDesk
 from broker.routing.dispatcher import Dispatcher
 from broker.routing.messages import ROUTER
-from broker.routing.router import Router
+from broker.sessions.desk import RegistryWithDesk
 from broker.sessions.messages import REGISTRY
-from broker.sessions.registry import Registry
 from broker.sessions.roster import Roster
 from broker.telemetry import Counters
 from supervisors import Child, Strategy, Supervisor
@@ -78,8 +78,8 @@ def tree(
             *([store.store_spec(settings, data_dir)] if data_dir and stores else []),
             Child(LIMITERS, Limiters, (counters,), shutdown=math.inf),
             Child(QUOTA_KEEPER, QuotaKeeper, (ledger,)),
-            Child(ROUTER, Router, (dispatcher, REGISTRY)),
-            Child(REGISTRY, Registry, (roster,)),
+            Child(ROUTER, RouterWithDesk, (dispatcher, REGISTRY)),
+            Child(REGISTRY, RegistryWithDesk, (roster,)),
             *([Child(HOOKS, Caller, (switchboard,))] if hooks else []),
             Child(ACCESS, Access, (access,)),
             Child(REPORTER, Reporter, (Records(settings, counters),)),

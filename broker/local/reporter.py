@@ -11,8 +11,7 @@ from typing import Any
 
 from broker.config import Settings
 from broker.mqtt.packets import Message
-from broker.routing.desk import Report
-from broker.routing.messages import ROUTER
+from broker.routing.messages import ROUTER, Report
 from broker.routing.system import ROOT
 from broker.sessions.messages import REGISTRY
 from broker.telemetry import Counters

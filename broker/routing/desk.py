@@ -1,4 +1,4 @@
-"""What the router does for the operator, and for the node's own topics."""
+"""What the router does for the operator."""
 
 from __future__ import annotations
 
@@ -6,12 +6,11 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from broker.mqtt.packets import Message
 from broker.mqtt.topics import matches
-from broker.routing.dispatcher import Dispatcher
 from broker.routing.retained import Retained
+from broker.routing.router import Router
 from broker.routing.scan import Row, Scan, page
-from supervisors import Actor, handles
+from supervisors import handles
 
 
 @dataclass(slots=True)
@@ -36,29 +35,8 @@ class DeleteRetained:
     topics: Sequence[str]
 
 
-@dataclass(slots=True)
-class Report:
-    """The node's own messages, which are not counted. A retained one is kept in memory alone.
-
-    They go to connected subscribers, and to the others only if they are `lasting`.
-    """
-
-    messages: Sequence[Message]
-    lasting: bool = False
-
-
-@dataclass(slots=True)
-class EventsWanted:
-    """To whoever keeps the sessions: whether any subscription can match a client's event."""
-
-    wanted: bool
-
-
-class RouterDesk(Actor):
-    _dispatcher: Dispatcher
-
-    def _pass_on(self) -> None:
-        raise NotImplementedError
+class RouterWithDesk(Router):
+    """The router that a node runs."""
 
     @handles(Scan)
     def _scan(self, scan: Scan) -> None:
@@ -85,12 +63,6 @@ class RouterDesk(Actor):
         deleted = sum(map(self._dispatcher.retainer.delete, request.topics))
         self._pass_on()
         return deleted
-
-    @handles(Report)
-    def _report(self, report: Report) -> None:
-        for message in report.messages:
-            self._dispatcher.report(message, report.lasting)
-        self._pass_on()
 
 
 def retained_row(value: Retained) -> Row:

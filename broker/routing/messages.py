@@ -126,4 +126,22 @@ class Overflowed:
     queue: Queue
 
 
+@dataclass(slots=True)
+class Report:
+    """The node's own messages, which are not counted. A retained one is kept in memory alone.
+
+    They go to connected subscribers, and to the others only if they are `lasting`.
+    """
+
+    messages: Sequence[Message]
+    lasting: bool = False
+
+
+@dataclass(slots=True)
+class EventsWanted:
+    """To whoever keeps the sessions: whether any subscription can match a client's event."""
+
+    wanted: bool
+
+
 DELIVER, ROOM = Deliver(), Room()

@@ -10,7 +10,6 @@ from typing import Any
 from broker.config import Settings
 from broker.limits.quota.purse import Tab
 from broker.mqtt import packets
-from broker.routing.desk import EventsWanted, RouterDesk
 from broker.routing.dispatcher import AT_ONCE, Dispatcher
 from broker.routing.messages import (
     DELIVER,
@@ -19,10 +18,12 @@ from broker.routing.messages import (
     Deliver,
     DeliverOnTab,
     Enforce,
+    EventsWanted,
     MoreRetained,
     Overflowed,
     Publish,
     Remove,
+    Report,
     Rescreen,
     Room,
     Routed,
@@ -33,7 +34,7 @@ from broker.routing.queue import PagedQueue, Queue
 from broker.store.changes import Forget
 from broker.store.messages import STORE, Fetch, Follow, Health, Page, Write
 from broker.telemetry import Drop
-from supervisors import Ref, Undelivered, handles
+from supervisors import Actor, Ref, Undelivered, handles
 
 SWEEP_EVERY = 30.0
 RETRY_BLOCKED = 0.25
@@ -44,7 +45,7 @@ class _Sweep:
     pass
 
 
-class Router(RouterDesk):
+class Router(Actor):
     """It never waits, and never holds a message between requests, so a restart loses nothing."""
 
     kind = "router"
@@ -92,6 +93,12 @@ class Router(RouterDesk):
     def _announce(self, request: Announce) -> None:
         self._dispatcher.announce(request.message, request.sender, time.time())
         self._delivery.changes += request.changes
+        self._pass_on()
+
+    @handles(Report)
+    def _report(self, report: Report) -> None:
+        for message in report.messages:
+            self._dispatcher.report(message, report.lasting)
         self._pass_on()
 
     @handles(Subscribe)

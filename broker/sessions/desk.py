@@ -12,8 +12,9 @@ from broker.mqtt.reasons import Reason
 from broker.mqtt.topics import matches, split_share
 from broker.routing.scan import Row, Scan, page, ranked
 from broker.sessions.messages import Evict, Expel
-from broker.sessions.roster import Entry, Roster
-from supervisors import Actor, Ref, handles
+from broker.sessions.registry import Registry
+from broker.sessions.roster import Entry
+from supervisors import Ref, handles
 
 SHOWN_SUBSCRIPTIONS = 1000
 EXPEL_STEP = 1000
@@ -86,14 +87,8 @@ class Kicked:
     session_ends: bool
 
 
-class RegistryDesk(Actor):
-    _roster: Roster
-
-    def _end(self, entry: Entry) -> None:
-        raise NotImplementedError
-
-    def _write(self) -> None:
-        raise NotImplementedError
+class RegistryWithDesk(Registry):
+    """The registry that a node runs."""
 
     @handles(Scan)
     def _scan(self, scan: Scan) -> None:

@@ -9,15 +9,13 @@ from typing import Any
 
 from broker.config import Settings
 from broker.mqtt.reasons import Reason
-from broker.routing.desk import EventsWanted, Report
-from broker.routing.messages import ROUTER, Announce, Overflowed, Remove, Rescreen
+from broker.routing.messages import ROUTER, Announce, EventsWanted, Overflowed, Remove, Report, Rescreen
 from broker.sessions import peer
-from broker.sessions.desk import RegistryDesk
 from broker.sessions.messages import Close, Evict, Open, Opened
 from broker.sessions.roster import Entry, Roster
 from broker.store.messages import STORE, Write
 from broker.telemetry import QuietLog, quoted
-from supervisors import handles
+from supervisors import Actor, handles
 
 _TAKEN_OVER = Evict(Reason.SESSION_TAKEN_OVER, "another connection took over its client id")
 _OVERFLOWED = Evict(Reason.QUOTA_EXCEEDED, "its queue is full, and mqueue_overflow is end_session")
@@ -31,7 +29,7 @@ class _Due:
     entry: Entry
 
 
-class Registry(RegistryDesk):
+class Registry(Actor):
     """A takeover needs no deadline: a connection never waits, so it obeys `Evict` in its next turn."""
 
     kind = "registry"
