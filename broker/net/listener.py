@@ -93,7 +93,7 @@ class Listener(Supervisor):
             post.rules,
         )
         self._permit = Permit(self.ref, refs[LIMITERS], LISTENER_PREFIX + settings.id, _own_limits(settings))
-        self._places: set[Ref] = set()
+        self._places: dict[Ref, None] = {}  # A set would take three times the memory.
         self._farewells: set[Ref] = set()
         self._turnstile = Turnstile()
         self._unpaid: tuple[SocketType, Any] | None = None
@@ -171,7 +171,7 @@ class Listener(Supervisor):
             return
         self._site.counters.connections_accepted += 1
         if needs_greeting(self._site.settings):
-            self._places.add(self._greet(sock, address))
+            self._places[self._greet(sock, address)] = None
         else:
             self._connect(Transport(sock, address))
 
@@ -179,7 +179,7 @@ class Listener(Supervisor):
         spec = Child(
             f"connection:{next(self._serials)}", Connection, (self._site, transport), Restart.TEMPORARY
         )
-        self._places.add(self.start_child(spec))
+        self._places[self.start_child(spec)] = None
 
     def _greet(self, sock: SocketType, address: Any) -> Ref:
         args = (self._site, self._post.certificate, sock, address)
@@ -240,7 +240,7 @@ class Listener(Supervisor):
     @handles(Greeted)
     def _greeted(self, notice: Greeted) -> None:
         if notice.greeter in self._places and self._server is not None:
-            self._places.remove(notice.greeter)
+            del self._places[notice.greeter]
             self._connect(notice.transport)
         else:
             self._farewells.discard(notice.greeter)
@@ -264,7 +264,7 @@ class Listener(Supervisor):
         self.on_child_gone(notice.connection)
 
     def on_child_gone(self, ref: Ref) -> None:
-        self._places.discard(ref)
+        self._places.pop(ref, None)
         self._farewells.discard(ref)
         self._turnstile.leave(ref)
         if self._resting and self._server is not None and not self._is_full():

@@ -56,7 +56,7 @@ class Dispatcher:
         self.budget = Budget(settings.queue_budget)
         self.delivery = Delivery(self.budget)
         self.retainer = Retainer(self.delivery, stores)
-        self.queues: set[Queue] = set()
+        self.queues: dict[Queue, None] = {}
         self.ending: dict[int, Queue] = {}
         """Ended sessions, by number, whose stored messages are being read back for their shared groups."""
         self.blocked: set[Ref] = set()
@@ -216,7 +216,7 @@ class Dispatcher:
         self, queue: Queue, filters: Iterable[tuple[str, Options]], now: float, vetoed: Collection[str] = ()
     ) -> list[int]:
         """Return each filter's granted QoS, or the reason why it was refused."""
-        self.queues.add(queue)
+        self.queues[queue] = None
         codes = [self._subscribe(queue, text, options, text in vetoed) for text, options in filters]
         if queue in self.retainer.replays:
             self.retainer.feed(queue, now)
@@ -256,7 +256,7 @@ class Dispatcher:
 
     def remove(self, queue: Queue) -> bool:
         """Take a turn's worth of its subscriptions away. True once none is left."""
-        self.queues.discard(queue)
+        self.queues.pop(queue, None)
         self.retainer.replays.pop(queue, None)
         for text in list(islice(reversed(queue.subscriptions), AT_ONCE // 2)):
             self.table.unsubscribe(queue, text)

@@ -181,7 +181,7 @@ def _restore_rows(contents: Contents, by_number: dict[int, Entry], dispatcher: D
             queue = session.queue
             assert isinstance(queue, PagedQueue)
             if table == SUBSCRIPTIONS:
-                dispatcher.queues.add(queue)
+                dispatcher.queues[queue] = None
                 dispatcher.table.subscribe(queue, str(key), Options(*value))
                 queue.had_shares |= str(key).startswith(SHARE_PREFIX)
             elif table == AWAITING:
