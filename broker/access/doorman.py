@@ -175,7 +175,7 @@ class Doorman(Actor):
             counter = self.ref if zone.enable_flapping_detect else None
             escort = Escort(request.reply_to, _info(request, who), state.hooks, self._caller, counter)
             request.reply_to.signal(escort)
-        request.identity = who
+        request.identity, request.peer.username = who, who.verified or who.claimed
         self._registry.send(request)
 
     def _refuse(self, request: Open, refusal: Refusal) -> None:

@@ -7,6 +7,7 @@ import logging
 import re
 import ssl
 import time
+from dataclasses import replace
 from pathlib import Path
 
 from broker.config import Settings, Tls
@@ -64,9 +65,14 @@ class Certificate:
         except ListenError:
             if fallback is None or fallback == settings:
                 raise
-        certificate = cls(fallback, owner)
-        # It stays as strict as it was told to be, even if that leaves it no authority to trust.
-        certificate.context.verify_mode = max(certificate.context.verify_mode, _verify_mode(settings))
+        # Only the server's own identity is borrowed: an authority that was replaced is not trusted again.
+        own = {name: getattr(fallback, name) for name in ("certfile", "keyfile", "key_password", "ciphers")}
+        try:
+            certificate = cls(replace(settings, **own), owner)
+        except ListenError:
+            blind = replace(settings, **own, verify="verify_none", tls_versions=fallback.tls_versions)
+            certificate = cls(blind, owner)
+            certificate.context.verify_mode = _verify_mode(settings)  # With no authority to trust.
         certificate._loaded = None
         certificate.renew(settings)
         return certificate

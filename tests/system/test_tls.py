@@ -1,11 +1,13 @@
 """Certificates, on both sides: who gets in, bad files, renewal, and the API over TLS."""
 
+import contextlib
 import json
 import shutil
 import signal
 import socket
 import ssl
 import struct
+from dataclasses import replace
 
 import pytest
 from cryptography.hazmat.primitives import serialization
@@ -25,7 +27,7 @@ from tests.support.transports import (
     listeners,
     read_to_end,
 )
-from tests.support.waiting import wait_until
+from tests.support.waiting import PATIENCE, wait_until
 
 VERIFY = {"verify": "verify_peer", "cacertfile": AUTHORITY.file, "zone": {"use_username_as_clientid": "on"}}
 SETTINGS = {
@@ -87,6 +89,42 @@ def test_depth_bounds_a_clients_chain(via):
     with pytest.raises(REFUSED):
         via.connect(listener="optional", context=AUTHORITY.context(second.issue("m")))
     via.wait_for_log("2 intermediate authorities")
+
+
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
+def test_a_chain_over_depth_earns_no_session_to_resume(via, version):
+    deep = Authority(AUTHORITY.ca.create_child_ca().create_child_ca())
+    context, first = up_to(version, deep.issue("m")), via.bare("optional")
+    tls = context.wrap_socket(first.socket, server_hostname="127.0.0.1", do_handshake_on_connect=False)
+    with tls:
+        tls.settimeout(PATIENCE)
+        with contextlib.suppress(*REFUSED):
+            tls.do_handshake()
+            tls.recv(1)
+        session = tls.session
+    again = via.bare("optional")
+    with pytest.raises(REFUSED):
+        again.socket = TlsSocket(again.socket, context, session)
+        again.connect("")
+
+
+def test_a_certified_client_is_listed_under_that_name_whatever_it_claims(via):
+    context = AUTHORITY.context(AUTHORITY.issue("meter", common_name="meter-9"))
+    via.connect("", listener="strict", context=context, user="admin")
+    assert via.api("clients/meter-9")["username"] == "meter-9"
+
+
+@pytest.mark.parametrize("lost", ["certfile", "cacertfile"])
+def test_a_start_with_the_files_certificate_trusts_no_authority_that_was_replaced(lost):
+    newer, strict = Authority(), {"verify": "verify_peer", "fail_if_no_peer_cert": True, "depth": 0}
+    in_file = Tls(**{name: str(path) for name, path in SERVER.items()}, cacertfile=str(AUTHORITY.file))
+    in_file = replace(in_file, verify="verify_peer")
+    stored = replace(in_file, **strict | {"cacertfile": str(newer.file), lost: "gone.pem"})
+    certificate = Certificate.or_else(stored, in_file, "a listener")
+    trusted = [ssl.PEM_cert_to_DER_cert(newer.file.read_text())] if lost == "certfile" else []
+    assert certificate.context.get_ca_certs(binary_form=True) == trusted
+    assert (certificate.context.verify_mode, certificate.settings.depth) == (ssl.CERT_REQUIRED, 0)
+    assert "gone.pem" in certificate.problem
 
 
 def test_a_resumed_session_keeps_its_certified_name(via):

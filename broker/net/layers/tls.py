@@ -83,6 +83,7 @@ class TlsLayer(Layer):
         # The chain is public from Python 3.13. It has the client's own certificate and the root, too.
         chain = self._tls._sslobj.get_verified_chain() or ()
         if len(chain) - 2 > self._depth:
+            self._outgoing.read()  # Its ticket is in there, and a resumed session shows no chain.
             self.fail(f"its certificate has {len(chain) - 2} intermediate authorities, which is over depth")
         else:
             self.open = True
@@ -111,7 +112,7 @@ class TlsLayer(Layer):
         subject = (self._tls.getpeercert() or {}).get("subject", ())
         if part == "cn":
             names: list[str] = [value for group in subject for key, value in group if key == "commonName"]
-            return names[-1] if names else None
+            return (names[-1] or None) if names else None
         groups = ("+".join(_attribute(*each) for each in group) for group in reversed(subject))
         return ",".join(groups) or None
 
