@@ -119,8 +119,10 @@ class Caller(Actor):
 
     def _start(self, lane: _Lane) -> None:
         call, lane.stamp = lane.current, time.monotonic()
-        pool = self._logins if call.logging_in else self._others
-        pool.submit(partial(_run, getattr(self._board.hooks, call.hook), lane))
+        self._pool(call).submit(partial(_run, getattr(self._board.hooks, call.hook), lane), key=call)
+
+    def _pool(self, call: Call) -> Workers:
+        return self._logins if call.logging_in else self._others
 
     @handles(_Returned)
     def _returned(self, result: _Returned) -> None:
@@ -129,6 +131,9 @@ class Caller(Actor):
             return
         if not lane.current.given_up:
             self._answer(lane.current, result.verdicts, result.problems)
+        self._move_on(lane)
+
+    def _move_on(self, lane: _Lane) -> None:
         if lane.waiting:
             lane.current = lane.waiting.popleft()
             self._start(lane)
@@ -150,6 +155,9 @@ class Caller(Actor):
             self._give_up(lane.current, late)
             while lane.waiting and lane.waiting[0].since < limit:
                 self._give_up(lane.waiting.popleft(), f"was left out: an earlier call {late}")
+            # While every thread is stuck, late calls would otherwise pile up without a bound.
+            if self._pool(lane.current).withdraw(lane.current):
+                self._move_on(lane)
         self._arm()
 
     def _give_up(self, call: Call, problem: str) -> None:

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import threading
 import time
-from collections import deque
-from collections.abc import Callable
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
 
 import pykka
 
@@ -26,7 +26,7 @@ class Workers:
         self._owner = owner
         self._name = name
         self._most = most
-        self._jobs: deque[Job] = deque()
+        self._jobs: OrderedDict[Hashable, Job] = OrderedDict()
         self._threads: list[threading.Thread] = []
         self._changed = threading.Condition()
         self._running = self._idle = 0
@@ -36,12 +36,11 @@ class Workers:
     def threads(self) -> int:
         return self._running
 
-    def submit(self, job: Job, urgent: bool = False) -> None:
+    def submit(self, job: Job, urgent: bool = False, key: Hashable = None) -> None:
+        """`key` is for `withdraw`."""
         with self._changed:
-            if urgent:
-                self._jobs.appendleft(job)
-            else:
-                self._jobs.append(job)
+            self._jobs[key or job] = job
+            self._jobs.move_to_end(key or job, last=not urgent)
             self._changed.notify()
             if len(self._jobs) <= self._idle or self._running >= self._most:
                 return
@@ -49,6 +48,11 @@ class Workers:
         thread = threading.Thread(target=self._work, name=f"weirmq-{self._name}", daemon=True)
         thread.start()
         self._threads = [*filter(threading.Thread.is_alive, self._threads), thread]
+
+    def withdraw(self, key: Hashable) -> bool:
+        """False if a thread has taken the job."""
+        with self._changed:
+            return self._jobs.pop(key, None) is not None
 
     def close(self, patience: float) -> int:
         """Drop what has not begun, and wait for the rest. Return how many threads are still at work."""
@@ -74,6 +78,6 @@ class Workers:
             self._changed.wait_for(lambda: self._jobs or self._closed, IDLE)
             self._idle -= 1
             if self._jobs:
-                return self._jobs.popleft()
+                return self._jobs.popitem(last=False)[1]
             self._running -= 1
             return None

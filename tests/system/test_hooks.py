@@ -1,13 +1,14 @@
 """Hooks, on a node inside this process."""
 
 import contextlib
+import gc
 import queue
 import threading
 
 import pytest
 
 from broker import Node
-from broker.access import doorman
+from broker.access import caller, doorman
 from broker.access.hooks import Hooks
 from tests.support import wire
 from tests.support.client import Client, numbers
@@ -128,6 +129,24 @@ def test_a_late_access_hook_denies_and_takes_one_thread_at_most(start, caplog):
     assert len(calls) == 1 and "did not return within hook.timeout" in caplog.text
     release.set()
     wait_until(lambda: client.publish("t", b"", 1).reason == 0)
+
+
+def test_calls_that_never_got_a_thread_are_forgotten_when_they_are_late(start, monkeypatch):
+    monkeypatch.setattr(caller, "THREADS", 1)
+    release = threading.Event()
+    connect = start(settings={"hook.timeout": "100ms"}, authenticate=lambda *_: release.wait(PATIENCE))
+    for each in [connect(f"late-{n}", expect=None) for n in range(20)]:
+        assert each.expect(Kind.CONNACK).reason == DENIED
+
+    def kept():
+        gc.collect()
+        return sum(type(each) is caller.Call and each.given_up for each in gc.get_objects())
+
+    try:
+        wait_until(lambda: kept() == 1, "all but the stuck call to be dropped", 3)
+    finally:
+        release.set()
+    connect()
 
 
 def test_logins_past_the_wait_list_are_told_that_the_node_is_busy(start, monkeypatch):
