@@ -47,10 +47,14 @@ FUNCTION = v.Grammar("dotted path; `none`", _function)
 FLAPPING = v.Grammar("COUNT,WINDOW,BAN", _flapping)
 
 
+def is_loopback(host: str) -> bool:
+    return ipaddress.ip_address(host).is_loopback
+
+
 def undecided(listeners: Sequence[Listener]) -> Iterator[tuple[str, str]]:
     """The key of each listener that would let strangers in by default, and what to do about it."""
     for listener in listeners:
-        if listener.zone.allow_anonymous is None and not ipaddress.ip_address(listener.host).is_loopback:
+        if listener.zone.allow_anonymous is None and not is_loopback(listener.host):
             yield (
                 f"listener.{listener.kind}.{listener.name}",
                 "can be reached from other machines, so say who may connect: set allow_anonymous = false "

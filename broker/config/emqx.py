@@ -108,16 +108,21 @@ def _listed(keys: list[str]) -> str:
 
 def check_plugins(entries: Mapping[str, Entry], environ: Mapping[str, str], findings: Findings) -> None:
     """Plugins are switched on outside the settings, and one that guards access must not vanish unseen."""
-    for place, text in _plugin_lists(entries, environ):
+    for place, text in _plugin_lists(entries, environ, findings):
         if names := dict.fromkeys(_ACCESS_PLUGIN.findall(re.sub(r"%.*", "", text))):
             findings.problem(f"{place} loads {printable(', '.join(names)[:200])}: {AUTH_PLUGINS}")
 
 
-def _plugin_lists(entries: Mapping[str, Entry], environ: Mapping[str, str]) -> Iterator[tuple[str, str]]:
+def _plugin_lists(
+    entries: Mapping[str, Entry], environ: Mapping[str, str], findings: Findings
+) -> Iterator[tuple[str, str]]:
     yield "EMQX_LOADED_PLUGINS: it", environ.get("EMQX_LOADED_PLUGINS", "")
     if (entry := entries.get("plugins.loaded_file")) and entry.text:
         try:
             if Path(entry.text).is_file():
                 yield f"{entry.place}: {entry.key}", read_text(Path(entry.text))
-        except (ConfigError, OSError):
-            return
+        except (ConfigError, OSError) as error:
+            findings.problem(
+                f"{entry.place}: {entry.key} may load a plugin that guards access, and cannot be checked "
+                f"({printable(str(error))}); make it readable, or remove the key"
+            )

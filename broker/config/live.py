@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
-from broker.config import emqx, keys
+from broker.config import access, emqx, keys
 from broker.config.errors import ConfigError, printable
 from broker.config.load import from_entries, load_settings
 from broker.config.model import Settings, Shown
@@ -72,9 +72,19 @@ class Plan:
         return Plan.of(base, self.chosen)
 
     def without_restart_keys(self) -> Settings:
-        """What to start with, when the node cannot start with `wanted`."""
+        """What to start with, when the node cannot start with `wanted`. It exposes no more than that."""
         live = {key: text for key, text in self.chosen.items() if applies(key) != keys.RESTART}
-        return Plan.of(self.base, live).wanted
+        wanted, fallback = self.wanted, Plan.of(self.base, live).wanted
+        hosts = {each.id: each.host for each in wanted.listeners}
+        narrowed = {
+            f"listener.{each.kind}.{each.name}": "off"
+            for each in fallback.listeners
+            if each.id not in hosts or _is_wider(each.host, hosts[each.id])
+        }
+        unencrypted = wanted.http_tls is not None and fallback.http_tls is None
+        if _is_wider(fallback.http_host, keys.DEFAULT_HOST if unencrypted else wanted.http_host):
+            narrowed["api.listener"] = f"{keys.DEFAULT_HOST}:{fallback.http_port}"
+        return from_entries(fallback.origin, [*fallback.origin.entries, *_entries(narrowed.items())])
 
     def in_force(self, running: Settings) -> Settings:
         """`wanted`, except that whatever needs a restart stays as in `running`."""
@@ -97,6 +107,10 @@ class Plan:
         for prefix in _prefixes(running) - _prefixes(wanted):
             pending.setdefault(prefix[:-1], Shown("off", "default"))
         return replace(settings, pending=pending, ignored=self.ignored)
+
+
+def _is_wider(host: str, than: str) -> bool:
+    return not access.is_loopback(host) and than not in (host, "0.0.0.0", "::")
 
 
 def _prefixes(settings: Settings) -> set[str]:

@@ -81,6 +81,11 @@ class _Builder:
             self._findings.problem(f"{key.place}: {key.key} needs api.certfile, or the API is not encrypted")
         node["http_tls"] = listening.take_tls(node)
         node["http_host"], node["http_port"] = node.pop("http_address")
+        if not node["http_tls"] and not access.is_loopback(node["http_host"]):
+            self._warn(
+                self._given["api.listener"],
+                "can be reached from other machines, so its token travels in the clear; set api.certfile",
+            )
         return Settings(
             listeners=listeners,
             zones=MappingProxyType(self._zones),

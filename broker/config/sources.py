@@ -104,7 +104,8 @@ def spelling(key: str, place: str) -> str:
 
 def _assignment(line: str, place: str, findings: Findings) -> Iterator[Entry]:
     key, equals, text = line.partition("=")
-    if equals and key.strip():
+    # In `key_password: c2VjcmV0==`, the `=` belongs to the secret.
+    if equals and key.strip() and not (_SECRET.match(key) and re.search(r"[\s:]", key.strip())):
         yield Entry(key.strip().lower(), text.strip(), place)
     elif line.startswith("{{"):
         findings.problem(f"{place}: a template's placeholder was not filled in; delete {quote(line)}")

@@ -116,6 +116,14 @@ def test_a_loaded_plugin_that_guards_access_stops_the_start(load, tmp_path):
         load("", EMQX_LOADED_PLUGINS="emqx_recon,emqx_auth_mysql")
 
 
+def test_a_list_of_plugins_that_is_there_but_cannot_be_read_stops_the_start(load, tmp_path):
+    plugins = tmp_path / "loaded_plugins"
+    assert load(f"plugins.loaded_file = {plugins}").warnings
+    plugins.write_bytes(b"emqx_auth_http.\x81")
+    with pytest.raises(ConfigError, match=r"conf:1: plugins.loaded_file may load .* not a text file"):
+        load(f"plugins.loaded_file = {plugins}")
+
+
 def test_emqx_variables_lie_between_the_file_and_weirmq_variables(load):
     settings = load(
         "zone.external.publish_limit = 1,1s\nzone.external.mountpoint = a/\nlog.level = notice",
