@@ -18,13 +18,12 @@ from broker.admin.server import HttpServer
 from broker.admin.view import Facts, NodeView
 from broker.config import Settings
 from broker.net.certificates import Certificate, Renew, ShowCertificate
-from broker.net.sockets import address_text, listen
+from broker.net.sockets import address_text, listen, reached_at
 from broker.telemetry import Counters
 from supervisors import Child, GreenletActor, Watch, handles
 
 _BACKLOG = 128
 _ACCEPT_PAUSE = 0.02
-_REACHED_AT = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 log = logging.getLogger("broker.api")
 
@@ -153,7 +152,7 @@ class Admin(GreenletActor):
             host, port.number or facts.settings.http_port, _BACKLOG, "the HTTP API (api.listener)"
         )
         port.number = listening.getsockname()[1]
-        facts.url = f"{scheme}://{address_text(_REACHED_AT.get(host, host), port.number)}"
+        facts.url = f"{scheme}://{address_text(reached_at(host), port.number)}"
         if not facts.token:
             earlier = read_contact(facts.data_dir)
             facts.token = earlier.token if earlier else secrets.token_hex(32)

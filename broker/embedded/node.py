@@ -21,14 +21,12 @@ from broker.embedded.plan import Plan, idle_keys, make_plan
 from broker.embedded.runner import NodeError, Runner
 from broker.embedded.subscription import Subscription
 from broker.mqtt import packets
-from broker.net.sockets import ListenError
+from broker.net.sockets import ListenError, reached_at
 from broker.node import tree
 from broker.store import StoreError
 from broker.store.port import REAPER
 from broker.telemetry import Counters
 from supervisors import Ref, System
-
-_REACHED_AT = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 log = logging.getLogger("broker.node")
 
@@ -175,7 +173,7 @@ class _Life:
             listener = system.refs[f"listener:{each.id}"].actor
             assert listener is not None
             port = int(listener.describe()["address"].rpartition(":")[2])
-            self.addresses[each.id] = _REACHED_AT.get(each.host, each.host), port
+            self.addresses[each.id] = reached_at(each.host), port
         return root
 
     def _follow(self, settings: Settings) -> None:

@@ -18,6 +18,11 @@ def address_text(host: str, port: int) -> str:
     return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
 
 
+def reached_at(host: str) -> str:
+    """Where a program on this machine finds a socket that listens on `host`."""
+    return {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host)
+
+
 def unmapped(host: str) -> str:
     """A socket on `::` names an IPv4 client as ::ffff:a.b.c.d, which no rule for IPv4 would match."""
     return host.removeprefix("::ffff:") if "." in host else host
