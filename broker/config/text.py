@@ -33,7 +33,7 @@ def read_text(path: Path, max_size: int = MAX_FILE_SIZE) -> str:
 def decode_text(data: bytes, name: str) -> str:
     """Decode UTF-8, UTF-16, UTF-32 or Windows-1252. Every line of the result ends in a bare newline."""
     try:
-        text = _decode(data)
+        text = _decode(data, name)
     except UnicodeDecodeError:
         cause = "not a text file in UTF-8, UTF-16 or Windows-1252"
         raise ConfigError(f"{name}: {cause}; save it as UTF-8") from None
@@ -43,7 +43,7 @@ def decode_text(data: bytes, name: str) -> str:
     return re.sub(r"(?m)^\ufeff+", "", text.replace("\r\n", "\n").replace("\r", "\n"))
 
 
-def _decode(data: bytes) -> str:
+def _decode(data: bytes, name: str) -> str:
     for mark, encoding in _MARKS:
         if data.startswith(mark):
             return data.decode(encoding)
@@ -53,5 +53,10 @@ def _decode(data: bytes) -> str:
     data = data.removeprefix(codecs.BOM_UTF8)
     try:
         return data.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        # As Windows-1252, each name in UTF-8 would be misread, and a rule that denies it would miss.
+        if not data.decode("utf-8", "ignore").isascii():
+            line = data.count(b"\n", 0, error.start) + 1
+            cause = "this line is not UTF-8, and other text in the file is"
+            raise ConfigError(f"{name}:{line}: {cause}; save it all as UTF-8") from None
         return data.decode("cp1252")

@@ -2,6 +2,7 @@
 
 import pytest
 
+from broker.access.rules import read_acl
 from broker.config import ConfigError, load_settings
 from broker.config.live import Plan
 
@@ -44,3 +45,10 @@ def test_a_mistyped_line_does_not_show_its_secret(line):
     with pytest.raises(ConfigError, match="without =") as caught:
         load_settings(overrides=[line])
     assert "hunter2" not in str(caught.value)
+
+
+def test_one_stray_byte_does_not_change_whom_a_rule_denies(tmp_path):
+    file = tmp_path / "acl.conf"
+    file.write_bytes('{deny, {user, "josé"}, pubsub, ["#"]}.\n'.encode() + "% café\n".encode("cp1252"))
+    with pytest.raises(ConfigError, match=r"acl.conf:2: this line is not UTF-8"):
+        read_acl(file)
