@@ -61,12 +61,15 @@ def test_a_websocket_ping_is_answered_and_a_flood_of_them_is_closed(tuned_node, 
 
 @pytest.mark.debian
 @pytest.mark.parametrize(("name", "version"), [("real", "tlsv1.2"), ("mutual", "tlsv1.3")])
-def test_mosquittos_clients_speak_tls(tuned_node, name, version):
+def test_mosquittos_clients_speak_tls_with_a_password_or_a_certificate(tuned_node, name, version):
     topic, identity = unique(), AUTHORITY.issue("meter")
     flags = ["-h", "127.0.0.1", "-p", tuned_node.address_of(name, "ssl")[1], "-t", topic, "-q", "1"]
     flags += ["--cafile", AUTHORITY.file, "--tls-version", version]
     if name == "mutual":
         flags += ["--cert", identity["certfile"], "--key", identity["keyfile"]]
+    else:
+        tuned_node.api("users/ann", "PUT", {"password": "sesame"})
+        flags += ["-u", "ann", "-P", "sesame"]
 
     def run(*command):
         done = subprocess.run([*command, *map(str, flags)], capture_output=True, timeout=PATIENCE, check=True)
@@ -74,6 +77,10 @@ def test_mosquittos_clients_speak_tls(tuned_node, name, version):
 
     run("mosquitto_pub", "-r", "-m", "sealed")
     assert run("mosquitto_sub", "-C", "1") == b"sealed\n"
+    if name == "real":
+        flags[-1] = "wrong"
+        with pytest.raises(subprocess.CalledProcessError, match="exit status 4"):
+            run("mosquitto_pub", "-m", "refused")
 
 
 @pytest.mark.debian
