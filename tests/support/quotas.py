@@ -3,6 +3,7 @@
 import time
 from urllib.parse import urlencode
 
+from broker.limits.quota.allowance import QUANTUM
 from tests.support.client import unique
 from tests.support.waiting import wait_until
 
@@ -48,7 +49,8 @@ class Tenant:
         """A second's burst, then `rate`. Each connection may go over by one message: that is `slack`."""
         for count, message in enumerate(messages, 1):
             elapsed = message.arrived - self.started
-            assert (count - slack) * cost <= rate * (1 + elapsed), f"message {count} came at {elapsed:.3f} s"
+            allowed = rate * (1 + QUANTUM + elapsed)
+            assert (count - slack) * cost <= allowed, f"message {count} came at {elapsed:.3f} s"
         assert elapsed < 2 * len(messages) * cost / rate + 2
 
 

@@ -81,7 +81,7 @@ def test_a_kill_drops_no_client_loses_no_message_and_lifts_no_quota(tuned_node, 
         messages += receive(watcher, 5)
     messages += receive(watcher, 170 - len(messages))
     assert [message.payload for message in messages] == numbers(170) == reader.payloads(170)
-    tenant.assert_paced(messages, 100, slack=5)
+    tenant.assert_paced(messages, 100, slack=1 + 3 * 2)  # Each kill forgives the debt of one resume.
     assert len(writer.settle(170, 1)) == 170
     assert tenant.try_connect() == 0x97
     tenant.delete()

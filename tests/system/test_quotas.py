@@ -286,7 +286,7 @@ def test_of_a_quota_and_a_rate_limit_the_stricter_one_holds(tuned_node, rate):
     assert [message.payload for message in messages] == numbers(90)
     for count, message in enumerate(messages, 1):
         elapsed = message.arrived - tenant.started
-        assert count <= min(10 + 100 * elapsed, 1 + rate * (1 + elapsed))
+        assert count <= min(10 + 100 * elapsed, 2 + rate * (1 + elapsed))
 
 
 def test_conn_messages_routing_counts_each_copy_and_refuses_the_excess(tuned_node):
@@ -316,7 +316,7 @@ def test_a_routing_quota_makes_mqtt_3_wait_since_it_cannot_be_refused(tuned_node
     reader, client = tuned_node.connect().subscribe(topic), tuned_node.connect(version=V311, listener="brief")
     started = time.monotonic()
     client.publish_all(topic, numbers(40), 1)
-    assert time.monotonic() - started > (2 * 39 - 20) / 200
+    assert time.monotonic() - started > (2 * 38 - 20) / 200
     assert reader.payloads(40) == numbers(40)
 
 

@@ -6,9 +6,11 @@ from broker.limits.bucket import SLACK, Bucket
 from broker.limits.quota.kinds import REQUEST, Quota
 from broker.limits.quota.window import Window
 
-QUANTUM = 0.004
+QUANTUM = 0.01
 """Seconds' worth of a quota that its muted connections get between them at each resume, so that a flood of
-small packets does not cost a timer apiece. At 0.01, 10% of a CPU doubled the neighbours' p99."""
+small packets does not cost a timer apiece."""
+CPU_QUANTUM = 0.004
+"""At 0.01, a group held to 10% of a CPU doubled its neighbours' p99."""
 
 
 class Allowance:
@@ -69,7 +71,8 @@ class Allowance:
         """What one of so many connections may use before it must ask again."""
         quota = self.quota
         share = min(self.headroom(now), quota.rate * quota.sample_seconds) / members
-        return max(share, quota.rate * QUANTUM / contenders if contenders else 0.0)
+        quantum = CPU_QUANTUM if quota.kind == REQUEST else QUANTUM
+        return max(share, quota.rate * quantum / contenders if contenders else 0.0)
 
     def larger_grant(self, now: float, members: int, lent: float) -> float:
         """For one that has used up a grant: its share of the whole burst, as far as that is not `lent`."""
