@@ -191,7 +191,7 @@ class Ref(pykka.ActorRef[Any]):
             supervisor=None if self.supervisor is None else self.supervisor.name,
             state=state,
             mailbox=len(box),
-            mailbox_peak=max(self.peak, len(box)),
+            mailbox_peak=max(self.peak, len(box), min(1, self.messages)),
             mailbox_age=max(0.0, time.monotonic() - box[0][2]) if box else 0.0,
             waited=self.waited,
             messages=self.messages,

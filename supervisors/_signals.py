@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from supervisors._ref import Ref
 
+SETTLED = object()
+"""A handler returns it if its message has left nothing for `on_turn_end` to do."""
+
 
 class Killed(Exception):
     """The cause given for an actor that was ended from outside."""

@@ -17,7 +17,7 @@ from supervisors import _lifecycle
 from supervisors._future import fail
 from supervisors._meter import Meter
 from supervisors._ref import AwaitEnd, Envelope, Ref
-from supervisors._signals import Down, Killed, Refused
+from supervisors._signals import SETTLED, Down, Killed, Refused
 from supervisors._threads import Door
 from supervisors._timers import Timer, Wheel
 
@@ -159,7 +159,6 @@ class System:
         self.loop.run_callback(self._run)
 
     def _run(self) -> None:
-        # Written flat: a message sent one at a time takes five turns, so each call saved here is 1% of it.
         run_queue, woken = self.run_queue, self.woken
         if self.polled:
             run_queue += reversed(self.polled)
@@ -167,75 +166,21 @@ class System:
         if self._deferred:
             run_queue += self._deferred
             self._deferred = []
-        now = self.now = monotonic()
-        slice_end = now + min(LONGEST_SLICE, SLICE + BACKLOG_SLICE * len(run_queue))
-        left, depth = 0, DEPTH
+        self.now = monotonic()
+        slice_end = self.now + min(LONGEST_SLICE, SLICE + BACKLOG_SLICE * len(run_queue))
+        depth = DEPTH
         try:
-            while now < slice_end:
-                if not left:
-                    left = len(woken)
-                    if left > WIDE:
-                        break
-                    if left and depth < DEPTH:
-                        run_queue.extendleft(reversed(woken))
-                        depth += 1
-                    else:
-                        run_queue += woken
-                        left, depth = min(GROUP, len(run_queue)), 0
-                        if not left:
-                            break
-                    woken.clear()
-                left -= 1
-                ref = run_queue.popleft()
-                actor = ref.actor
-                box = ref.box
-                if actor is None or not box:
-                    continue
-                if len(box) > ref.peak:
-                    ref.peak = len(box)
-                if ref.conduct is None:
-                    actor.take_mail()  # type: ignore[attr-defined]
-                    continue
-                self.current = ref
-                ref.waited += now - box[0][2]
-                handlers, on_turn_end = ref.conduct
-                envelope: Envelope | None = None
-                failure = None
-                done = 0
-                try:
-                    for envelope in box:
-                        if done:
-                            self.now = monotonic()
-                            if self.now - now > TURN or done == ref.capacity:
-                                break
-                        done += 1
-                        message = envelope[0]
-                        handler = handlers.get(type(message))
-                        if handler is not None and envelope[3] is None:
-                            handler(actor, message)
-                        else:
-                            self.deliver(ref, actor, envelope)
-                        if ref.leaving:
-                            break
-                    envelope = None
-                    if on_turn_end is not None and ref.actor is actor:
-                        on_turn_end(actor)
-                except BaseException as cause:
-                    failure = cause
-                if done == len(box) and ref.actor is actor:
-                    ref.box = None
+            while self.now < slice_end and len(woken) <= WIDE:
+                if woken and depth < DEPTH:
+                    run_queue.extendleft(reversed(woken))
+                    count, depth = len(woken), depth + 1
                 else:
-                    del box[:done]
-                    run_queue.append(ref)
-                if failure is not None or ref.leaving:
-                    _lifecycle.end(ref, failure, envelope)
-                ref.messages += done
-                took = -now
-                now = self.now = monotonic()
-                took += now
-                ref.cpu += took
-                if took > self.longest_turn[0]:
-                    self.longest_turn = (took, ref.name)
+                    run_queue += woken
+                    count, depth = min(GROUP, len(run_queue)), 0
+                    if not count:
+                        break
+                woken.clear()
+                self._give_turns(count, slice_end)
         finally:  # Ctrl-C can land between two turns, and the program may want an orderly stop after it.
             self.current = None
             if woken:
@@ -245,6 +190,78 @@ class System:
                 self._next_pass.start(self._resume)
             else:
                 self.asleep = True
+
+    def _give_turns(self, count: int, slice_end: float) -> None:
+        # Written flat: a message sent one at a time takes five turns, so each call saved here is 1% of it.
+        run_queue, now, longest = self.run_queue, self.now, self.longest_turn[0]
+        for _ in range(count):
+            ref = run_queue.popleft()
+            actor = ref.actor
+            box = ref.box
+            if actor is None or not box:
+                continue
+            if ref.conduct is None:
+                actor.take_mail()  # type: ignore[attr-defined]
+                continue
+            self.current = ref
+            handlers, on_turn_end = ref.conduct
+            envelope: Envelope | None
+            message, _sender, sent_at, answer = envelope = box[0]
+            ref.waited += now - sent_at
+            done, settled = 1, True
+            try:
+                while True:
+                    if answer is None and type(message) in handlers:
+                        if handlers[type(message)](actor, message) is not SETTLED:
+                            settled = False
+                    else:
+                        settled = False
+                        self.deliver(ref, actor, envelope)
+                    if done == len(box) or ref.leaving:
+                        break
+                    if len(box) - done >= ref.peak:
+                        ref.peak = len(box) - done + 1
+                    self.now = monotonic()
+                    if self.now - now > TURN or done == ref.capacity:
+                        break
+                    message, _sender, sent_at, answer = envelope = box[done]
+                    done += 1
+                envelope = None
+                if not settled and on_turn_end is not None and ref.actor is actor:
+                    on_turn_end(actor)
+            except BaseException as cause:
+                self._close_turn(ref, actor, box, done, cause, envelope)
+            else:
+                if ref.leaving or done < len(box):
+                    self._close_turn(ref, actor, box, done, None, None)
+                else:
+                    ref.box = None
+            ref.messages += done
+            took = monotonic() - now
+            now = self.now = now + took
+            ref.cpu += took
+            if took > longest:
+                longest, self.longest_turn = took, (took, ref.name)
+            if now > slice_end:
+                break
+
+    def _close_turn(
+        self,
+        ref: Ref,
+        actor: Actor,
+        box: list[Envelope],
+        done: int,
+        failure: BaseException | None,
+        in_hand: Envelope | None,
+    ) -> None:
+        """The turn left mail behind, or was the last of this life."""
+        if done == len(box) and ref.actor is actor:
+            ref.box = None
+        else:
+            del box[:done]
+            self.run_queue.append(ref)
+        if failure is not None or ref.leaving:
+            _lifecycle.end(ref, failure, in_hand)
 
     def _resume(self) -> None:
         self._next_pass.stop()

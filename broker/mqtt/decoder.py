@@ -18,6 +18,9 @@ LARGEST_CONNECT = 512 * 1024
 """Room for every field at its longest. A stranger cannot make the node hold more."""
 
 _PLAIN_PUBACKS = re.compile(rb"(?:\x40\x02..)++", re.DOTALL).match
+_PLAIN_PUBLISH = re.compile(rb"[\x30\x32](?:[\x05-\x7f]|[\x80-\xff][\x01-\x7f])\x00(?=.)", re.DOTALL).match
+"""QoS 0 or 1 with no flag, under 16 KiB, with a topic of under 256 bytes."""
+_PLAIN_TOPIC = re.compile(rb"[^\x00+#\x80-\xff]+").fullmatch
 _FIRST_BYTES = {0x10, 0x40, 0x50, 0x62, 0x70, 0x82, 0xA2, 0xC0, 0xE0, 0xF0}
 _RESENT_IN_31 = {0x6A, 0x8A, 0xAA}
 """MQTT 3.1 sets DUP on a PUBREL, SUBSCRIBE or UNSUBSCRIBE that it sends again."""
@@ -86,6 +89,34 @@ class Decoder:
             return (data[2] << 8 | data[3],) if data[0] == 0x40 and data[1] == 2 else None
         run = _PLAIN_PUBACKS(data)
         return struct.unpack(f">{len(data) >> 1}H", data)[1::2] if run and run.end() == len(data) else None
+
+    def only_publish(self, data: bytes) -> Message | None:
+        """Take `data` if it is one plain PUBLISH, as a device mostly sends. Otherwise it must be fed.
+
+        This takes a third of the time of `feed`.
+        """
+        found = _PLAIN_PUBLISH(data)
+        if found is None or self._partial is not None:
+            return None
+        body, size, rules = found.end() - 1, len(data), self.rules
+        length = data[1] if body == 2 else data[1] - 0x80 + (data[2] << 7)
+        rest = after_topic = body + 2 + data[body + 1]
+        qos, packet_id = data[0] >> 1 & 1, 0
+        if (
+            body + length != size
+            or not after_topic + 2 < size <= rules.max_packet_size
+            or 0 < rules.max_topic_levels < after_topic
+            or not _PLAIN_TOPIC(data, body + 2, after_topic)
+        ):
+            return None
+        if qos:
+            packet_id, rest = data[rest] << 8 | data[rest + 1], rest + 2
+            if not packet_id or not rules.max_qos_allowed:
+                return None
+        topic = data[body + 2 : after_topic].decode()
+        if self.version != MQTT_5:
+            return Message(topic, data[rest:], qos, False, size, packet_id, data[:after_topic])
+        return None if data[rest] else Message(topic, data[rest + 1 :], qos, False, size, packet_id)
 
     def feed(self, data: bytes, now: float) -> Decoded:
         """`now` is on the wall clock, and dates the messages that expire."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import struct
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 from broker.mqtt import packets
 from broker.mqtt.packets import LARGEST_PACKET, MQTT_5, MQTT_31, Message
@@ -24,8 +24,10 @@ def ack(kind: int, packet_id: int) -> bytes:
     return _pack_ack(0x62 if kind == packets.PUBREL else kind << 4, 2, packet_id)
 
 
-def acks_for(messages: Iterable[Message]) -> bytes:
+def acks_for(messages: Sequence[Message]) -> bytes:
     """The successful PUBACK or PUBREC of each message that needs one."""
+    if len(messages) == 1 and messages[0].qos == 1:
+        return _pack_ack(0x40, 2, messages[0].packet_id)
     return b"".join([_pack_ack(0x30 + (m.qos << 4), 2, m.packet_id) for m in messages if m.qos])
 
 

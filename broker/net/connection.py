@@ -19,7 +19,7 @@ from broker.routing.messages import Deliver, DeliverOnTab, Publish, Room, Routed
 from broker.sessions.intake import READ_AHEAD
 from broker.store.messages import CANNOT_WRITE, Page, Stalled, Synced
 from broker.telemetry import Drop
-from supervisors import Undelivered, handles
+from supervisors import SETTLED, Undelivered, handles
 
 
 class Connection(Admission):
@@ -32,30 +32,36 @@ class Connection(Admission):
     # --- The socket
 
     @handles(Readable)
-    def _readable(self, _: Readable) -> None:
+    def _readable(self, _: Readable) -> object:
         inbound, most = self._in, READ_AHEAD
         if inbound is None or inbound.packets or inbound.out.strained or self._exhausted:
             most = self._appetite()
             if most <= 0:
                 self._transport.reader.stop()
                 self._arm()
-                return
+                return None
         data = self._transport.read(most)
         if data:
             self._site.counters.bytes_received += len(data)
             if inbound is None:
                 self._greet(self._decode_traced(data))
-                return
+                return None
             now = self._vigil.heard = self.system.now
             if self._site.probes:
                 if (error := inbound.receive(self._decode_traced(data), now)) is not None:
                     self._exhaust(error)
             elif data[0] == 0x40 and (packet_ids := self._decoder.only_pubacks(data)):
-                inbound.receive_pubacks(packet_ids, now)
+                return SETTLED if inbound.receive_pubacks(packet_ids, now) else None
+            elif not inbound.packets and (message := self._decoder.only_publish(data)):
+                self._site.counters.messages_received += 1
+                inbound.packets, inbound.size = [message], message.size
+                inbound.advance(now)
+                return SETTLED if inbound.at_router and not inbound.out.strained else None
             elif (error := inbound.receive(self._decoder.feed(data, time.time()), now)) is not None:
                 self._exhaust(error)
         elif data is not None:
             self._exhaust(self._transport.error)
+        return None
 
     def _decode_traced(self, data: bytes) -> Decoded:
         decoded = self._decoder.feed(data, time.time())
@@ -172,9 +178,10 @@ class Connection(Admission):
     # --- Each turn
 
     def on_turn_end(self) -> None:
-        inbound, transport, now = self._in, self._transport, self.system.now
+        inbound = self._in
         if inbound is None or self.ref.leaving:
             return
+        transport, now = self._transport, self.system.now
         if inbound.packets and not inbound.busy and (disconnect := inbound.advance(now)) is not None:
             self._end(disconnect)
             return

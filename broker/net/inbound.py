@@ -80,10 +80,19 @@ class Inbound(Intake):
             self.add_toll(served)
         return decoded.error
 
-    def receive_pubacks(self, packet_ids: Sequence[int], now: float) -> None:
-        self.out.session.acknowledged(packet_ids)
-        if (self.permit is not None or self.out.tenant is not None) and self._owes(4 * len(packet_ids), now):
+    def receive_pubacks(self, packet_ids: Sequence[int], now: float) -> bool:
+        """True if nothing follows from them."""
+        out = self.out
+        session = out.session
+        session.acknowledged(packet_ids)
+        if (self.permit is not None or out.tenant is not None) and self._owes(4 * len(packet_ids), now):
             self.add_toll(4 * len(packet_ids))
+            return False
+        queue = session.queue
+        if not queue.idle or queue.number or out.strained or out.metered or (out.tenant and out.tenant.tab):
+            return False
+        queue.room = out.window - len(session.inflight)
+        return True
 
     def _owes(self, served: int, now: float) -> bool:
         """Over a CPU quota, acks and pings fill the read-ahead too, or they would be free."""

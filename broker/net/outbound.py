@@ -32,7 +32,6 @@ class Outbound:
         "_owner",
         "_receive_maximum",
         "_transport",
-        "_window",
         "chunks",
         "encoder",
         "gate",
@@ -42,6 +41,7 @@ class Outbound:
         "site",
         "strained",
         "tenant",
+        "window",
     )
 
     def __init__(
@@ -60,7 +60,7 @@ class Outbound:
         self.site = site
         self.encoder = encoder
         self.session = session
-        self._receive_maximum = self._window = receive_maximum
+        self._receive_maximum = self.window = receive_maximum
         self.chunks: list[bytes] = []
         self.gate: Gate | None = None
         self.tenant: Tenant | None = None
@@ -73,7 +73,7 @@ class Outbound:
     def follow(self, site: Site) -> None:
         """Take up these settings. Whoever is blocked tries again, under them."""
         self.site = site
-        self._window = min(self._receive_maximum, site.settings.zone.max_inflight)
+        self.window = min(self._receive_maximum, site.settings.zone.max_inflight)
         if self.session.queue.zone.name != site.settings.zone.name:
             site.router.send(Rescreen(self.session.queue))
         self.session.queue.rezone(site.settings.zone)
@@ -195,7 +195,7 @@ class Outbound:
         if transport.unsent is not None:
             queue.room, self.strained = 0, True
         elif queue.holder is self._owner:
-            queue.room = self._window - len(session.inflight)
+            queue.room = self.window - len(session.inflight)
         tenant = self.tenant
         if self.metered and self.payer is not None:
             seconds = time.monotonic() - now
@@ -217,7 +217,7 @@ class Outbound:
         if self._transport.unsent is None and not (self.gate is not None and self.gate.bars_deliveries):
             tenant = self.tenant
             if tenant is None or not (tenant.holds_out or size > tenant.bytes_out or resending):
-                sent = session.send(self.encoder, self._window, time.time(), chunks)
+                sent = session.send(self.encoder, self.window, time.time(), chunks)
             else:
                 sent = self._send_within_quota(tenant)
             self.site.counters.messages_sent += sent
@@ -232,7 +232,7 @@ class Outbound:
             del chunks[start:]
         if queue.items is None:
             queue.idle = session.unsent is None
-        elif queue.size != size and (session.room(self._window) > 0 or not queue.items[0].qos):
+        elif queue.size != size and (session.room(self.window) > 0 or not queue.items[0].qos):
             self._owner.send(DELIVER)  # Others get a turn before the next batch.
         if queue.waiters and queue.size != size:
             self.unblock_publishers()
@@ -242,11 +242,11 @@ class Outbound:
         return resending or size - queue.size >= LARGE
 
     def _send_within_quota(self, tenant: Tenant) -> int:
-        size = self.session.next_size(self._window)
+        size = self.session.next_size(self.window)
         most = tenant.may_send(size, BATCH_BYTES) if size else 0
         if size and not most:
             return 0
-        return self.session.send(self.encoder, self._window, time.time(), self.chunks, most)
+        return self.session.send(self.encoder, self.window, time.time(), self.chunks, most)
 
     def _tell_store(self) -> None:
         store, session, gate = self.site.store, self.session, self.gate

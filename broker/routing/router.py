@@ -70,6 +70,13 @@ class Router(Actor):
 
     @handles(Publish)
     def _publish(self, request: Publish) -> None:
+        messages = request.messages
+        if len(messages) == 1 and not request.vetoed and request.tab is None:
+            reader = self._dispatcher.publish_one(messages, request.origin)
+            if reader is not None:
+                reader.send(DELIVER)
+                request.reply_to.send(Routed(request, 1, False, 1))
+                return
         delivery = self._delivery
         delivery.must_sync, delivery.copies = False, 0
         taken, refusal = self._dispatcher.publish(

@@ -50,6 +50,9 @@ class Route:
     filters: list[_Filter]
     version: int
     weight: int
+    sole: Queue | None = None
+    """The only taker, if it is in memory and takes a message of up to `sole_qos` as it is."""
+    sole_qos: int = 0
 
     def takers(self, origin: Queue | None) -> list[Branch]:
         if self.own is None or origin is None or origin not in self.own:
@@ -199,7 +202,12 @@ class Table:
         weight = (
             800 + len(topic) + 8 * (width + len(filters)) + 150 * len(branches) + 60 * (len(own) + copied)
         )
-        return Route(branches, groups, own or None, width, filters, self.version, weight)
+        route = Route(branches, groups, own or None, width, filters, self.version, weight)
+        if width == 1 and branches and not own:
+            form, (queue,) = branches[0]
+            if not (form.properties or queue.number):
+                route.sole, route.sole_qos = queue, min(1, form.qos)
+        return route
 
 
 def _merged(matching: list[Options]) -> Form:

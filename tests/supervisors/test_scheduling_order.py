@@ -1,6 +1,6 @@
 """Who runs next."""
 
-from supervisors import Actor
+from supervisors import SETTLED, Actor, handles
 from supervisors._system import GROUP, WIDE
 from tests.supervisors.actors import run_until
 
@@ -38,3 +38,22 @@ def test_every_one_of_a_wide_wake_gets_its_turn():
     Runner.start().send(lambda: [ref.send(lambda ref=ref: done.append(ref)) for ref in many])
     run_until(lambda: len(done) == len(many))
     assert done == many
+
+
+def test_a_turn_has_no_end_hook_only_if_every_handler_says_that_it_is_settled():
+    ends = []
+
+    class Echo(Actor):
+        @handles(bool)
+        def _echo(self, settled):
+            return SETTLED if settled else None
+
+        def on_turn_end(self):
+            ends.append(self.ref.messages)
+
+    ref = Echo.start()
+    for turn in ([True, True], [False, True]):
+        for message in turn:
+            ref.send(message)
+        run_until(lambda: ref.box is None)
+    assert ends == [2]

@@ -4,7 +4,7 @@ import itertools
 import random
 
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from broker.mqtt.decoder import Decoder
@@ -154,3 +154,36 @@ def test_a_bridge_subscribes_with_no_local_and_retain_as_published(version):
         Options(1, True, True),
         Options(0, False, True),
     ]
+
+
+@given(
+    s.versions,
+    st.sampled_from(["a/b", "a/b/c/d", "", "a/+", "#", "a\0", "é", "t" * 300]),
+    st.sampled_from([0, 1, 3, 120, 130, 20_000]),
+    st.integers(0, 2),
+    st.sampled_from([{}, {"max_topic_levels": 3}, {"max_packet_size": 100}, {"max_qos_allowed": 0}]),
+    st.lists(st.tuples(st.integers(0, 12), st.integers(0, 255)), max_size=1),
+    st.sampled_from([0, 0, 0, -1, 2]),
+)
+@settings(max_examples=2000)
+def test_the_short_way_for_one_publish_agrees_with_the_long_one(
+    version, topic, size, qos, rules, flips, more
+):
+    packet = bytearray(wire.publish(version, topic, bytes(size), qos, 7) + b"\xc0\0")
+    for at, value in flips:
+        packet[at % len(packet)] = value
+    data = bytes(packet[: len(packet) - 2 + more])
+    if (short := connected(version, **rules).only_publish(data)) is not None:
+        decoded = connected(version, **rules).feed(data, NOW)
+        assert (decoded.error, decoded.size) == (None, len(data))
+        (long,) = decoded.ordered
+        assert [getattr(short, name) for name in short.__slots__] == [
+            getattr(long, n) for n in long.__slots__
+        ]
+
+
+@pytest.mark.parametrize("version", [V311, V5])
+@pytest.mark.parametrize("size", [10, 1000])
+def test_a_plain_publish_takes_the_short_way(version, size):
+    message = connected(version).only_publish(wire.publish(version, "a/b", bytes(size), 1, 7))
+    assert (message.topic, message.payload, message.packet_id) == ("a/b", bytes(size), 7)
