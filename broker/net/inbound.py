@@ -89,9 +89,11 @@ class Inbound(Intake):
             self.add_toll(4 * len(packet_ids))
             return False
         queue = session.queue
-        if not queue.idle or queue.number or out.strained or out.metered or (out.tenant and out.tenant.tab):
+        if not queue.idle or queue.number or out.strained:
             return False
         queue.room = out.window - len(session.inflight)
+        if out.metered or out.tenant is not None:
+            out.meter(now)
         return True
 
     def _owes(self, served: int, now: float) -> bool:

@@ -196,18 +196,23 @@ class Outbound:
             queue.room, self.strained = 0, True
         elif queue.holder is self._owner:
             queue.room = self.window - len(session.inflight)
+        if self.metered or self.tenant is not None:
+            self.meter(now)
+
+    def meter(self, now: float) -> None:
+        """Bill this turn to whoever caused it, and hold the connection to its own quotas."""
         tenant = self.tenant
         if self.metered and self.payer is not None:
             seconds = time.monotonic() - now
             self.payer.seconds += seconds
-            self.metered = self.metered - 1 if session.inflight else 0
+            self.metered = self.metered - 1 if self.session.inflight else 0
             if tenant is not None:
                 tenant.seconds -= seconds
         if tenant is not None:
             if self._owner.cpu + tenant.seconds > tenant.cpu_until:
                 tenant.ask_if_over()
             if tenant.holds_out:
-                queue.room = 0
+                self.session.queue.room = 0
 
     def _deliver(self) -> bool:
         """Take from the queue. Return whether a large payload may be among what was encoded."""

@@ -70,12 +70,14 @@ class Router(Actor):
 
     @handles(Publish)
     def _publish(self, request: Publish) -> None:
-        messages = request.messages
-        if len(messages) == 1 and not request.vetoed and request.tab is None:
+        messages, tab = request.messages, request.tab
+        if len(messages) == 1 and not request.vetoed:
             reader = self._dispatcher.publish_one(messages, request.origin)
             if reader is not None:
-                reader.send(DELIVER)
+                reader.send(DELIVER if tab is None else DeliverOnTab(tab))
                 request.reply_to.send(Routed(request, 1, False, 1))
+                if tab is not None:
+                    self._charge(tab)
                 return
         delivery = self._delivery
         delivery.must_sync, delivery.copies = False, 0
