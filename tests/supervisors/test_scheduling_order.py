@@ -1,7 +1,9 @@
 """Who runs next."""
 
+import time
+
 from supervisors import SETTLED, Actor, handles
-from supervisors._system import GROUP, WIDE
+from supervisors._system import GROUP, SHARE_SPAN, WIDE
 from tests.supervisors.actors import run_until
 
 
@@ -57,3 +59,10 @@ def test_a_turn_has_no_end_hook_only_if_every_handler_says_that_it_is_settled():
             ref.send(message)
         run_until(lambda: ref.box is None)
     assert ends == [2]
+
+
+def test_time_without_a_cpu_lowers_the_share():
+    ref = Runner.start()
+    ref.send(lambda: time.sleep(2 * SHARE_SPAN))
+    run_until(lambda: ref.messages)
+    assert ref.system.cpu_share < 0.5
