@@ -55,7 +55,7 @@ class Admission(Line):
         assert self._opening is not None
         who = admitted.identity
         self._user = admitted.principal or user_of(who, self._site)
-        self._tenant = tenant_for(None, self.ref, self._site, self._user, who.client_id, is_new=True)
+        self._tenant = tenant_for(None, self.ref, self._site, self._user, who.client_id, admitted.request)
         if self._tenant is None:
             self._site.access.send(admitted)
         else:
@@ -121,8 +121,9 @@ class Admission(Line):
         if tenant.asking:
             return
         if self._opening is not None and self._opening.request is not None:
-            self._site.access.send(self._opening.request)
-            self._opening.request = None
+            if tenant.may_log_in():
+                self._site.access.send(self._opening.request)
+                self._opening.request = None
         elif self._in is not None and tenant.parked is not None and (error := self._in.routed(tenant.parked)):
             self._end(error)
 

@@ -145,10 +145,10 @@ class Inbound(Intake):
 
     def _within_quota(self, tenant: Tenant, batch: list[Any]) -> list[Any]:
         """As much of the batch as may be routed now."""
+        if batch[0].__class__ is not Message:
+            return [] if tenant.holds_all else batch
         if tenant.holds_in:
             return []
-        if batch[0].__class__ is not Message:
-            return batch
         if tenant.refusing is None:
             return batch[: tenant.passing(batch)]
         # MQTT 3 has no way to refuse QoS 1 and 2, so those wait.
@@ -260,9 +260,8 @@ class Inbound(Intake):
     def is_held(self) -> bool:
         """Whether a limit, a quota or a full queue keeps its packets waiting."""
         tenant = self.out.tenant
-        return bool(
-            self.packets and (self.blocked or (self.permit and self.permit.rule) or (tenant and tenant.rule))
-        )
+        by_quota = tenant and (tenant.delay or tenant.refusing)
+        return bool(self.packets and (self.blocked or (self.permit and self.permit.rule) or by_quota))
 
     def unblock(self, reading: bool) -> None:
         self.out.session.queue.deaf = not reading

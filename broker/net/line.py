@@ -174,10 +174,11 @@ class Line(Actor):
             if isinstance(ending, ProtocolError):
                 self._explain(ending)
         finally:
-            if self._tenant is not None:
-                self._tenant.close()
             if self._client_id is not None:
-                self._site.registry.send(self._last_word(self._client_id, disconnect))
+                notice = self._last_word(self._client_id, disconnect)
+                if self._tenant is not None:
+                    self._tenant.close(notice.with_will and notice.accepted)
+                self._site.registry.send(notice)
             if (
                 isinstance(ending, ProtocolError) or self._transport.awaits_close
             ) and not self._transport.broken:

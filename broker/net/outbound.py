@@ -247,11 +247,16 @@ class Outbound:
         return resending or size - queue.size >= LARGE
 
     def _send_within_quota(self, tenant: Tenant) -> int:
-        size = self.session.next_size(self.window)
+        session = self.session
+        size = session.next_size(self.window)
         most = tenant.may_send(size, BATCH_BYTES) if size else 0
-        if size and not most:
-            return 0
-        return self.session.send(self.encoder, self.window, time.time(), self.chunks, most)
+        if session.unsent is None:
+            return session.send(self.encoder, self.window, time.time(), self.chunks, most) if most else 0
+        left = len(session.unsent)
+        sent = session.resend(self.encoder, self.window, time.time(), self.chunks, most)
+        if not session.unsent or len(session.unsent) < left:
+            self._owner.send(DELIVER)  # for what comes after them
+        return sent
 
     def _tell_store(self) -> None:
         store, session, gate = self.site.store, self.session, self.gate

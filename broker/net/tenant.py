@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from broker.limits.quota.member import Member
 from broker.limits.quota.rules import ANONYMOUS
 from broker.mqtt.encoder import Encoder, acks_for
-from broker.mqtt.packets import PUBACK, PUBREC, Message
+from broker.mqtt.packets import PUBACK, PUBREC, Message, Will
 from broker.net.site import Site
 from broker.routing.guard import Identity
 from broker.routing.messages import Routed
+from broker.sessions.messages import Open
 from supervisors import Ref
 
 THROTTLE_TIME = "throttle-time-ms"
@@ -21,8 +22,8 @@ class Tenant(Member):
 
     __slots__ = ("parked",)
 
-    def __init__(self, owner: Ref, site: Site, client_id: str) -> None:
-        super().__init__(owner, site.limiters, client_id)
+    def __init__(self, owner: Ref, site: Site, client_id: str, will: Will | None) -> None:
+        super().__init__(owner, site.limiters, client_id, will.message(0.0).size if will else 0)
         self.parked: Routed | None = None
 
     def acks_for(self, messages: Sequence[Message], encoder: Encoder) -> bytes:
@@ -42,12 +43,12 @@ def user_of(who: Identity, site: Site) -> str:
 
 
 def tenant_for(
-    tenant: Tenant | None, owner: Ref, site: Site, user: str, client_id: str, is_new: bool = False
+    tenant: Tenant | None, owner: Ref, site: Site, user: str, client_id: str, opening: Open | None = None
 ) -> Tenant | None:
     """Follow the quotas in force. A connection that none has ever bound has no tenant, and pays for none."""
     quotas = site.rules.quotas(user, client_id, site.settings.zone) if site.has_quotas else ()
     if quotas and tenant is None:
-        tenant = Tenant(owner, site, client_id)
+        tenant = Tenant(owner, site, client_id, opening.will if opening else None)
     if tenant is not None:
-        tenant.follow(quotas, is_new)
+        tenant.follow(quotas, is_new=opening is not None)
     return tenant

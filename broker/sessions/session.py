@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Iterable
 
@@ -47,10 +48,10 @@ class Session:
         return window - len(self.inflight) + len(self.unsent or ())
 
     def next_size(self, window: int) -> int:
-        """The size of what `send` would begin with, or 0 if it would send nothing."""
+        """The size of the PUBLISH that `send` would begin with, or 0 if there is none."""
         if self.unsent:
             message = self.inflight[self.unsent[0]]
-            return 4 if message is None else message.size * (self.room(window) > 0)
+            return 0 if message is None else message.size * (self.room(window) > 0)
         items = self.queue.items
         return items[0].size if items and (not items[0].qos or self.room(window) > 0) else 0
 
@@ -72,7 +73,7 @@ class Session:
         """
         resent = 0
         if self.unsent is not None:
-            resent = self._resend(encoder, window, now, out)
+            resent = self.resend(encoder, window, now, out)
             if self.unsent is not None:
                 return resent
         queue, inflight, positions = self.queue, self.inflight, self.positions
@@ -137,12 +138,17 @@ class Session:
     def inflight_bytes(self) -> int:
         return sum([message.size for message in self.inflight.values() if message is not None])
 
-    def _resend(self, encoder: Encoder, window: int, now: float, out: list[bytes]) -> int:
-        """With the identifiers and in the order that they had [MQTT-4.4.0-1], within the new window."""
+    def resend(
+        self, encoder: Encoder, window: int, now: float, out: list[bytes], most: float = math.inf
+    ) -> int:
+        """With the identifiers and in the order that they had [MQTT-4.4.0-1], within the new window.
+
+        It stops at a PUBLISH once `most` bytes of them have gone.
+        """
         unsent, count = self.unsent, 0
         while unsent:
             message = self.inflight[unsent[0]]
-            if message is not None and self.room(window) <= 0:
+            if message is not None and (self.room(window) <= 0 or most <= 0):
                 return count
             packet_id = unsent.popleft()
             self.sent_qos2 |= self.positions is not None and (message is None or message.qos == 2)
@@ -150,7 +156,7 @@ class Session:
                 out.append(ack(PUBREL, packet_id))
             elif (head := encoder.publish(message, packet_id, now, dup=True)) is not None:
                 out += (head, message.payload)
-                count += 1
+                count, most = count + 1, most - message.size
             else:
                 self.queue.drop(Drop.TOO_LARGE, 1)
                 self._finish(packet_id)

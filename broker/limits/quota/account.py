@@ -28,7 +28,10 @@ class Mute:
 
 @dataclass(slots=True)
 class Account:
-    """`unserved` has the ends of the mutes that closed connections left behind. `lent` hold a grant."""
+    """`unserved` has the ends of the mutes that closed connections left behind. `lent` hold a grant.
+
+    A will cannot be held back, so after one has gone over, no other is taken on before `will_paid_at`.
+    """
 
     allowance: Allowance
     members: dict[Ref, tuple[Quota, str]] = field(default_factory=dict)
@@ -37,7 +40,14 @@ class Account:
     lent: dict[Ref, tuple[Quota, float]] = field(default_factory=dict)
     lent_in_all: float = 0.0
     unserved: deque[float] | None = None
+    will_paid_at: float = 0.0
     throttled: float = 0.0
+
+    def inherit(self, client_id: str, now: float) -> float:
+        """The delay that a new connection takes over, from its predecessor or from one that has closed."""
+        if (taken_over := self.muted_ids.get(client_id)) is not None:
+            return taken_over.time_left(now)
+        return max(0.0, self.unserved.pop() - now) if self.unserved else 0.0
 
     def lend(self, member: Ref, quota: Quota, grant: float) -> None:
         self.lent[member] = (quota, grant)

@@ -11,6 +11,9 @@ QUANTUM = 0.01
 small packets does not cost a timer apiece."""
 CPU_QUANTUM = 0.004
 """At 0.01, a group held to 10% of a CPU doubled its neighbours' p99."""
+LENDABLE = 0.5
+"""The part of the headroom that is lent. A grant's use is charged when it is reported, however long it took,
+so with all of it lent a group at half its rate would go over."""
 
 
 class Allowance:
@@ -70,15 +73,20 @@ class Allowance:
     def grant(self, now: float, members: int, contenders: int = 0) -> float:
         """What one of so many connections may use before it must ask again."""
         quota = self.quota
-        share = min(self.headroom(now), quota.rate * quota.sample_seconds) / members
+        share = min(self.headroom(now) * LENDABLE, quota.rate * quota.sample_seconds) / members
         quantum = CPU_QUANTUM if quota.kind == REQUEST else QUANTUM
         return max(share, quota.rate * quantum / contenders if contenders else 0.0)
 
     def larger_grant(self, now: float, members: int, lent: float) -> float:
-        """For one that has used up a grant: its share of the whole burst, as far as that is not `lent`."""
-        quota, headroom = self.quota, self.headroom(now)
-        share = min(quota.rate * quota.sample_seconds, headroom / members, headroom - lent)
+        """For one that has used up a grant: its share of all that may be lent, and is not yet."""
+        quota, lendable = self.quota, self.headroom(now) * LENDABLE
+        share = min(quota.rate * quota.sample_seconds, lendable / members, lendable - lent)
         return max(share, self.grant(now, members))
+
+    def is_going_unused(self, now: float) -> bool:
+        """Whether a sample's worth has built up, so that nobody need wait for a share of the rate."""
+        quota = self.quota
+        return quota.smooth and self.headroom(now) >= min(quota.burst, quota.rate * quota.sample_seconds)
 
     def time_to_forget(self, now: float) -> float:
         self._bucket.refill(now)

@@ -21,7 +21,7 @@ log = logging.getLogger("broker.quotas")
 
 @dataclass(slots=True)
 class Alter:
-    """Ask, for the entry as it was before. A value of None deletes that kind; no values, the whole entry."""
+    """Ask, for the entry as it was before. A value of None deletes that kind."""
 
     entity: Entity
     values: Mapping[str, float | None]
@@ -71,8 +71,7 @@ class QuotaKeeper(Actor):
     def _alter(self, request: Alter) -> Mapping[str, float]:
         entity, entries = request.entity, dict(self._ledger.rules.entries)
         before = entries.pop(entity, {})
-        merged = {**before, **request.values} if request.values else {}
-        values = {kind: value for kind, value in merged.items() if value is not None}
+        values = {kind: value for kind, value in {**before, **request.values}.items() if value is not None}
         if values != before:
             if values:
                 entries[entity] = values

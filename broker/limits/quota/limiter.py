@@ -54,7 +54,7 @@ class GroupLimiter(Actor):
             return
         if quota != account.allowance.quota:
             account.allowance.retune(quota, now)
-            account.unserved = None
+            account.unserved, account.will_paid_at = None, 0.0
         if quota.kind == CONNECTIONS and member not in account.members:
             ids = self._client_ids
             if request.is_new and request.client_id not in ids and len(ids) >= quota.rate:
@@ -63,12 +63,14 @@ class GroupLimiter(Actor):
                 return
             ids[request.client_id] += 1  # A takeover is not one more.
         account.members[member] = (quota, request.client_id)
-        delay = account.allowance.delay(now) if request.was_muted else 0.0
-        if request.is_new and (taken_over := account.muted_ids.get(request.client_id)):
-            delay = taken_over.time_left(now)
-        elif request.is_new and account.unserved:
-            delay = max(0.0, account.unserved.pop() - now)
-        self._judge(account, quota, member, delay, None)
+        if request.is_new:
+            delay = account.inherit(request.client_id, now)
+        else:
+            delay = account.allowance.delay(now) if request.was_muted else 0.0
+        for_will = max(0.0, account.will_paid_at - now) if request.has_will else 0.0
+        verdict = self._judge(account, quota, member, max(delay, for_will), None)
+        verdict.bars_login = for_will > 0
+        member.send(verdict)
 
     @handles(Report)
     def _report(self, report: Report) -> None:
@@ -76,6 +78,7 @@ class GroupLimiter(Actor):
         account = self._account(quota)
         if quota.kind == REQUEST:  # Holding a group back is work that it causes.
             used, self._billed = used + (self.ref.cpu - self._billed) * 100, self.ref.cpu
+            used *= self.system.cpu_share
         allowance = account.allowance
         if used:
             allowance.record(used, now, report.since)
@@ -85,13 +88,15 @@ class GroupLimiter(Actor):
                 delay = allowance.delay_before(report.wants, now, used, contenders)
             else:
                 delay = allowance.delay(now, used, contenders)
-            self._judge(account, quota, report.reply_to, delay, report.wants)
+            report.reply_to.send(self._judge(account, quota, report.reply_to, delay, report.wants))
 
     @handles(Leave)
     def _leave(self, notice: Leave) -> None:
         account, now = self._account(notice.quota), self.system.now
         if notice.used:
             account.allowance.record(notice.used, now)
+        if notice.used_will:
+            account.will_paid_at = now + account.allowance.delay(now)
         self._unmute(account, notice.reply_to)
         account.take_back(notice.reply_to)
         left = account.members.pop(notice.reply_to, None)
@@ -121,7 +126,9 @@ class GroupLimiter(Actor):
 
     # --- Muting
 
-    def _judge(self, account: Account, quota: Quota, member: Ref, delay: float, wants: float | None) -> None:
+    def _judge(
+        self, account: Account, quota: Quota, member: Ref, delay: float, wants: float | None
+    ) -> Verdict:
         """`wants` is None for one that joins."""
         self._unmute(account, member)
         account.take_back(member)
@@ -132,8 +139,7 @@ class GroupLimiter(Actor):
             else:
                 grant = max(wants, allowance.larger_grant(now, members, account.lent_in_all))
             account.lend(member, quota, grant)
-            member.send(Verdict(quota, self.ref, grant))
-            return
+            return Verdict(quota, self.ref, grant)
         account.recall()
         _, client_id = account.members.get(member, (quota, ""))
         mute = Mute(quota, member, client_id, wants or 0.0, self.system.now)
@@ -141,7 +147,7 @@ class GroupLimiter(Actor):
         mute.timer = self.after(delay, mute)
         self._counters.throttled_now += 1
         self._throttle(quota)
-        member.send(Verdict(quota, self.ref, delay=delay))
+        return Verdict(quota, self.ref, delay=delay)
 
     @handles(Mute)
     def _due(self, mute: Mute) -> None:
@@ -186,6 +192,11 @@ class GroupLimiter(Actor):
     def _tidy(self, _: _Tidy) -> None:
         now, accounts = self.system.now, self._accounts.values()
         self._timer = None
+        for account in accounts:
+            # A delay that was one share of the rate among many is too long once the others have stopped.
+            if account.muted and account.allowance.is_going_unused(now):
+                for mute in list(account.muted.values()):
+                    self._due(mute)
         if delay := self._episode.time_to_calm(now) or float(any(account.muted for account in accounts)):
             self._tidy_in(delay)
             return

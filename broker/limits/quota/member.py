@@ -23,6 +23,7 @@ class Member(Purse):
 
     __slots__ = (
         "_client_id",
+        "_has_published",
         "_lines",
         "_messages",
         "_muted_at",
@@ -31,8 +32,10 @@ class Member(Purse):
         "_pool",
         "_routing",
         "_vacated",
+        "_will",
         "asking",
         "delay",
+        "holds_all",
         "holds_in",
         "holds_out",
         "over_cpu",
@@ -43,22 +46,26 @@ class Member(Purse):
         "wary",
     )
 
-    def __init__(self, owner: Ref, pool: Ref, client_id: str) -> None:
+    def __init__(self, owner: Ref, pool: Ref, client_id: str, will: int = 0) -> None:
         super().__init__()
         self._owner = owner
         self._pool = pool
         self._client_id = client_id
+        self._will = will
+        """The size of its will, or 0."""
         self._lines: dict[str, Line] = {}
         self._routing: tuple[Line, ...] = ()
         self._messages = 0
         """Published since the last report of CPU."""
-        self._vacated = False
+        self._vacated = self._has_published = False
         self._muted_at = self._muted_for = 0.0
         self.used_since = 0.0
         """When the use began that a `Flush` is due for, or else 0."""
         self.tab: Tab | None = None
         """Only under a REQUEST quota."""
         self.asking = self.holds_in = self.holds_out = self.over_cpu = False
+        self.holds_all = False
+        """More than PUBLISH is held. A reader that only inherits a producer's delay may subscribe."""
         self.wary = False
         """Whether a batch needs a closer look than at `bytes_in` and `messages_in`."""
         self.refusing: str | None = None
@@ -66,7 +73,7 @@ class Member(Purse):
         self.rule: str | None = None
         """The kind that mutes it now."""
         self.delay = 0.0
-        """The longest that it was given since its last publish."""
+        """The longest of those that hold its packets now."""
 
     # --- Membership
 
@@ -82,7 +89,8 @@ class Member(Purse):
             if line is None or line.quota != quota:
                 if line is not None:
                     self._leave(line, is_closing=False)
-                self._pool.send(Join(quota, self._owner, self._client_id, is_new, bool(line and line.muted)))
+                was_muted, has_will = bool(line and line.muted), is_new and self._will > 0
+                self._pool.send(Join(quota, self._owner, self._client_id, is_new, was_muted, has_will))
                 line = Line(quota, self._pool)
             self._lines[quota.kind] = line
         for line in before.values():
@@ -100,15 +108,20 @@ class Member(Purse):
         if (line := self._lines.get(CONNECTIONS)) is not None and not line.asking:
             self._leave(self._lines.pop(CONNECTIONS), is_closing=False)
 
-    def close(self) -> None:
+    def may_log_in(self) -> bool:
+        return not any(line.asking or (line.muted and line.bars_login) for line in self._lines.values())
+
+    def close(self, with_will: bool) -> None:
         self._catch_up()
-        for line in self._lines.values():
-            self._leave(line, is_closing=True)
+        will = {PRODUCER: self._will, MESSAGES: 1} if with_will and self._will else {}
+        for kind, line in self._lines.items():
+            line.use(will.get(kind, 0))
+            self._leave(line, is_closing=True, used_will=kind in will)
         self._lines, self.tab, self.rule = {}, None, None
 
-    def _leave(self, line: Line, is_closing: bool) -> None:
+    def _leave(self, line: Line, is_closing: bool, used_will: bool = False) -> None:
         # Through the supervisor, as a Join goes, so that neither overtakes the other.
-        self._pool.send(Leave(line.quota, self._owner, line.unreported, is_closing))
+        self._pool.send(Leave(line.quota, self._owner, line.unreported, is_closing, used_will))
 
     # --- What the limiters say
 
@@ -119,21 +132,19 @@ class Member(Purse):
             return None
         self._catch_up()
         if isinstance(answer, Lost):
-            line.limiter, line.asking, line.muted = self._pool, True, False
+            line.limiter, line.asking, line.delay = self._pool, True, 0.0
             self._pool.send(Join(line.quota, self._owner, self._client_id, is_new=False))
         elif isinstance(answer, Recall):
             line.grant = min(line.grant, 0.0)
             if line.unreported:
                 self._report(line, asks=False)
         elif isinstance(answer, Resume):
-            line.grant, line.muted = answer.grant, False
+            line.grant, line.delay = answer.grant, 0.0
         elif answer.refused:
             return f"the group of {line.quota.group} has all its connections: {line.quota}"
         else:
             line.limiter, line.grant, line.asking = answer.limiter, answer.grant, False
-            line.muted = answer.delay > 0
-            if line.quota.kind not in (CONSUMER, *ROUTING):
-                self.delay = max(self.delay, answer.delay)
+            line.delay, line.bars_login = answer.delay, answer.bars_login
         self._sum_up()
         return None
 
@@ -144,8 +155,8 @@ class Member(Purse):
         now = self._owner.system.now
         if self.rule is not None:
             self._muted_for += now - self._muted_at
-        self._muted_at, self.rule, self.refusing = now, None, None
-        self.asking = self.holds_in = self.holds_out = self.over_cpu = self.wary = False
+        self._muted_at, self.rule, self.refusing, self.delay = now, None, None, 0.0
+        self.asking = self.holds_in = self.holds_all = self.holds_out = self.over_cpu = self.wary = False
         for kind, line in self._lines.items():
             if line.muted:
                 self.rule = self.rule or kind
@@ -154,8 +165,10 @@ class Member(Purse):
                 self.refusing = str(line.quota)
             elif line.asking or line.muted:
                 self.asking |= line.asking
-                self.holds_in |= kind not in (CONSUMER, CONNECTIONS)
                 self.holds_out |= kind in (CONSUMER, REQUEST)
+                if kind not in (CONSUMER, CONNECTIONS):
+                    self.holds_in, self.delay = True, max(self.delay, line.delay)
+                    self.holds_all |= kind == REQUEST or self._has_published
             self.wary |= self.holds_in or kind in ROUTING or (kind == REQUEST and line.grant < AMPLE)
         self._fill(self._lines)
 
@@ -185,7 +198,7 @@ class Member(Purse):
         return max(1, count)
 
     def published(self, count: int, size: int, copies: int) -> None:
-        self.delay = 0.0
+        self._has_published = True
         self.bytes_in -= size
         self.messages_in -= count
         self._messages += count
@@ -194,7 +207,7 @@ class Member(Purse):
                 line.each = 1 + copies / count
                 line.use(count + copies)
             self.ask_if_over()
-        elif self.bytes_in < 0 or self.messages_in < 0:
+        elif self.bytes_in < 0 or self.messages_in < 0 or self._owner.cpu + self.seconds > self.cpu_until:
             self.ask_if_over()
         if not self.used_since:
             self.report_later()

@@ -20,6 +20,7 @@ class Join:
     client_id: str
     is_new: bool
     was_muted: bool = False
+    has_will: bool = False
 
 
 @dataclass(slots=True)
@@ -45,6 +46,7 @@ class Leave:
     reply_to: Ref
     used: float
     is_closing: bool
+    used_will: bool = False
 
 
 @dataclass(slots=True)
@@ -66,13 +68,17 @@ class Observe:
 
 @dataclass(slots=True)
 class Verdict:
-    """With a `delay`, the connection is muted until `Resume`. Otherwise it may use `grant` without asking."""
+    """With a `delay`, the connection is muted until `Resume`. Otherwise it may use `grant` without asking.
+
+    If the delay `bars_login`, its CONNECT waits too.
+    """
 
     quota: Quota
     limiter: Ref
     grant: float = 0.0
     delay: float = 0.0
     refused: bool = False
+    bars_login: bool = False
 
 
 @dataclass(slots=True)

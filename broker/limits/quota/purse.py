@@ -28,8 +28,14 @@ class Line:
     grant: float = 0.0
     unreported: float = 0.0
     asking: bool = True
-    muted: bool = False
+    delay: float = 0.0
+    """What it is muted for, or else 0."""
+    bars_login: bool = False
     each: float = 0.0
+
+    @property
+    def muted(self) -> bool:
+        return self.delay > 0
 
     def use(self, amount: float) -> None:
         self.grant -= amount

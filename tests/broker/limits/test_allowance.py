@@ -119,4 +119,4 @@ def test_use_that_is_reported_late_does_not_look_faster_than_it_was():
 
 def test_a_larger_grant_comes_only_from_what_is_not_lent():
     allowance = Allowance(quota(1000), 0.0)
-    assert [allowance.larger_grant(0.0, 100, lent) for lent in (0, 9950, 20_000)] == [100, 50, 10]
+    assert [allowance.larger_grant(0.0, 100, lent) for lent in (0, 4975, 20_000)] == [50, 25, 10]
