@@ -119,3 +119,14 @@ def test_a_muted_consumer_that_publishes_leaves_and_returns_loses_nothing(tuned_
     client.close()
     successor.connect(client.client_id, user=tenant.user)
     assert [message.payload for message in watcher.drain()] == [b"last"]
+
+
+def test_in_a_window_a_consumer_of_small_messages_does_not_starve_one_of_large_messages(start_node):
+    node = start_node({**SHORT_WINDOW, "quota.algorithm": "window", "zone.external.max_mqueue_len": 10_000})
+    tenant, writer = Tenant(node, consumer_byte_rate=10_000), node.connect()
+    small, large = tenant.connect().subscribe("small"), tenant.connect().subscribe("large")
+    writer.publish_all("small", [bytes(100)] * 4000)
+    tenant.wait_until_muted()
+    writer.publish("large", bytes(7000))
+    large.receive()
+    assert node.api(f"clients/{small.client_id}")["queue"] > 2000

@@ -49,6 +49,16 @@ class Account:
             return taken_over.time_left(now)
         return max(0.0, self.unserved.pop() - now) if self.unserved else 0.0
 
+    def kept_from(self, member: Ref) -> float:
+        """What the consumer that has waited longest wants. In a window, smaller messages would starve it."""
+        first = next(iter(self.muted.values()), None)
+        return 0.0 if first is None or first.member is member or first.quota.smooth else first.wants
+
+    def fair_grant(self, member: Ref, grant: float, wants: float, now: float) -> float:
+        if kept := self.kept_from(member):
+            grant = min(grant, self.allowance.headroom(now) - kept)
+        return max(grant, wants)
+
     def lend(self, member: Ref, quota: Quota, grant: float) -> None:
         self.lent[member] = (quota, grant)
         self.lent_in_all += grant

@@ -85,7 +85,8 @@ class GroupLimiter(Actor):
         if report.asks:
             contenders = len(account.muted) + 1
             if report.wants:
-                delay = allowance.delay_before(report.wants, now, used, contenders)
+                wanted = report.wants + account.kept_from(report.reply_to)
+                delay = allowance.delay_before(wanted, now, used, contenders)
             else:
                 delay = allowance.delay(now, used, contenders)
             report.reply_to.send(self._judge(account, quota, report.reply_to, delay, report.wants))
@@ -137,7 +138,8 @@ class GroupLimiter(Actor):
             if wants is None:
                 grant = allowance.grant(now, members)
             else:
-                grant = max(wants, allowance.larger_grant(now, members, account.lent_in_all))
+                grant = allowance.larger_grant(now, members, account.lent_in_all)
+            grant = account.fair_grant(member, grant, wants or 0.0, now)
             account.lend(member, quota, grant)
             return Verdict(quota, self.ref, grant)
         account.recall()
@@ -154,15 +156,16 @@ class GroupLimiter(Actor):
         account, now = self._accounts.get(mute.quota.kind), self.system.now
         if account is None or account.muted.get(mute.member) is not mute:
             return
-        allowance = account.allowance
-        if mute.wants and not mute.quota.smooth and (delay := allowance.delay_before(mute.wants, now)):
+        allowance, wanted = account.allowance, mute.wants + account.kept_from(mute.member)
+        if mute.wants and not mute.quota.smooth and (delay := allowance.delay_before(wanted, now)):
             mute.timer = self.after(delay, mute)
             return
         grant = allowance.grant(now, len(account.members) or 1, contenders=len(account.muted))
+        resume = Resume(mute.quota, account.fair_grant(mute.member, grant, mute.wants, now))
         self._unmute(account, mute.member)
         if grant > mute.quota.rate * QUANTUM:
             account.lend(mute.member, mute.quota, grant)
-        mute.member.send(Resume(mute.quota, max(grant, mute.wants)))
+        mute.member.send(resume)
 
     def _unmute(self, account: Account, member: Ref) -> None:
         mute = account.muted.pop(member, None)
