@@ -201,7 +201,7 @@ def test_the_publisher_pays_for_its_fan_out(tuned_node):
         client.disconnect()
     assert len(receive(readers[-1], 40)) == 40
     wait_until(lambda: not narrow.groups()[0]["connections"])
-    assert wide.groups()[0]["observed"] > 40 * 150 * 1e-6 * 100 / 2  # A write takes over a microsecond.
+    assert wide.groups()[0]["observed"] > 40 * 150 * 2e-6 * 100 / 2  # A write takes over two microseconds.
     assert narrow.groups()[0]["observed"] > 0
 
 
