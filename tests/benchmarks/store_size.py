@@ -44,7 +44,8 @@ def queued_singly(number):
 
 def retained(number):
     topic = f"site/{number // 1000}/{number % 1000}"
-    return Put(RETAINED, topic, (to_record(Message.make(topic, PAYLOAD, 1)), "publisher"))
+    place = (1, number - number % 1000 + 1, number + 1)
+    return Put(RETAINED, topic, (to_record(Message.make(topic, PAYLOAD, 1)), "publisher", number + 1, place))
 
 
 def timed_start(node, count):
