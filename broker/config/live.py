@@ -86,6 +86,12 @@ class Plan:
             narrowed["api.listener"] = f"{keys.DEFAULT_HOST}:{fallback.http_port}"
         return from_entries(fallback.origin, [*fallback.origin.entries, *_entries(narrowed.items())])
 
+    def guarded(self, running: Settings) -> Settings:
+        """A listener stays off if the stored key that made it check its clients no longer loads."""
+        checks = (".verify", ".fail_if_no_peer_cert")
+        off = [(key.rpartition(".")[0], "off") for key in self.ignored if key.endswith(checks)]
+        return from_entries(running.origin, [*running.origin.entries, *_entries(off)]) if off else running
+
     def in_force(self, running: Settings) -> Settings:
         """`wanted`, except that whatever needs a restart stays as in `running`."""
         wanted = self.wanted

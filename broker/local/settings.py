@@ -54,6 +54,7 @@ class Current:
         if moved and (problem := _cannot_listen(running)):
             log.error("%s; starting without the keys of `config set` that need a restart", problem)
             running = plan.without_restart_keys()
+        running = plan.guarded(running)
         with contextlib.suppress(ConfigError):  # A live key may not fit the addresses of the fallback.
             running = plan.in_force(running)
         on_change(running)

@@ -1,4 +1,4 @@
-"""The names of the keyed tables. docs/store.md gives their rows."""
+"""The names of the keyed tables. Whoever writes a table knows its rows."""
 
 SESSIONS = "sessions"
 SUBSCRIPTIONS = "subscriptions"

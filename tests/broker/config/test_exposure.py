@@ -52,3 +52,14 @@ def test_one_stray_byte_does_not_change_whom_a_rule_denies(tmp_path):
     file.write_bytes('{deny, {user, "josé"}, pubsub, ["#"]}.\n'.encode() + "% café\n".encode("cp1252"))
     with pytest.raises(ConfigError, match=r"acl.conf:2: this line is not UTF-8"):
         read_acl(file)
+
+
+def test_a_listener_whose_stored_check_of_clients_no_longer_loads_stays_off():
+    secure = [
+        "listener.ssl.s=127.0.0.1:8883",
+        "listener.ssl.s.certfile=s.pem",
+        "listener.ssl.s.keyfile=s.key",
+    ]
+    plan = Plan.of(load_settings(overrides=secure), {"listener.ssl.s.verify": "verify_peer"})
+    assert list(plan.ignored) == ["listener.ssl.s.verify"]
+    assert "ssl:s" not in [each.id for each in plan.in_force(plan.guarded(plan.wanted)).listeners]
