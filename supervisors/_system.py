@@ -37,8 +37,8 @@ GROUP, DEPTH, WIDE = 32, 4, 128
 With 2,000 busy sockets that saves a third of the CPU. More than WIDE of them go to the back, after a poll,
 so that what is about to arrive for them shares their turn.
 """
-SHARE_SPAN = 0.05
-"""Seconds of turns over which `cpu_share` is measured."""
+SCALE_SPAN, LARGEST_SCALE = 0.05, 1.25
+"""`cpu_scale` is measured over these seconds of turns. Above this, other work than polls is in it."""
 
 _local = threading.local()
 
@@ -66,9 +66,9 @@ class System:
         """By kind of actor, since the system began."""
         self.longest_turn = (0.0, "")
         """Its seconds and its actor's name, since a reader last set this to `(0.0, "")`."""
-        self.cpu_share = 1.0
-        """The part of recent turns in which this thread had a CPU: they are timed by the wall clock."""
-        self._elapsed = self._ran = 0.0
+        self.cpu_scale = 1.0
+        """Recent CPU time over the wall time of the turns. Polls raise it, and preemption lowers it."""
+        self._elapsed, self._cpu = 0.0, thread_time()
         self.wheel = Wheel()
         self.starting: Ref | None = None
         self._alarm: Any = None
@@ -172,7 +172,6 @@ class System:
             run_queue += self._deferred
             self._deferred = []
         began = self.now = monotonic()
-        cpu_at_first = thread_time()
         slice_end = self.now + min(LONGEST_SLICE, SLICE + BACKLOG_SLICE * len(run_queue))
         depth = DEPTH
         try:
@@ -189,7 +188,9 @@ class System:
                 self._give_turns(count, slice_end)
         finally:  # Ctrl-C can land between two turns, and the program may want an orderly stop after it.
             self.current = None
-            self._note_slice(self.now - began, thread_time() - cpu_at_first)
+            self._elapsed += self.now - began
+            if self._elapsed > SCALE_SPAN:
+                self._rescale()
             if woken:
                 self._deferred = woken[:]
                 woken.clear()
@@ -198,12 +199,10 @@ class System:
             else:
                 self.asleep = True
 
-    def _note_slice(self, elapsed: float, cpu: float) -> None:
-        self._elapsed += elapsed
-        self._ran += cpu
-        if self._elapsed > SHARE_SPAN:
-            self.cpu_share = min(1.0, self._ran / self._elapsed)
-            self._elapsed = self._ran = 0.0
+    def _rescale(self) -> None:
+        cpu = thread_time()
+        self.cpu_scale = min(LARGEST_SCALE, (cpu - self._cpu) / self._elapsed)
+        self._elapsed, self._cpu = 0.0, cpu
 
     def _give_turns(self, count: int, slice_end: float) -> None:
         # Written flat: a message sent one at a time takes five turns, so each call saved here is 1% of it.

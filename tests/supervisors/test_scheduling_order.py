@@ -3,7 +3,7 @@
 import time
 
 from supervisors import SETTLED, Actor, handles
-from supervisors._system import GROUP, SHARE_SPAN, WIDE
+from supervisors._system import GROUP, SCALE_SPAN, WIDE
 from tests.supervisors.actors import run_until
 
 
@@ -61,8 +61,8 @@ def test_a_turn_has_no_end_hook_only_if_every_handler_says_that_it_is_settled():
     assert ends == [2]
 
 
-def test_time_without_a_cpu_lowers_the_share():
+def test_time_without_a_cpu_lowers_the_scale():
     ref = Runner.start()
-    ref.send(lambda: time.sleep(2 * SHARE_SPAN))
+    ref.send(lambda: time.sleep(6 * SCALE_SPAN))
     run_until(lambda: ref.messages)
-    assert ref.system.cpu_share < 0.5
+    assert ref.system.cpu_scale < 0.5

@@ -78,7 +78,7 @@ class GroupLimiter(Actor):
         account = self._account(quota)
         if quota.kind == REQUEST:  # Holding a group back is work that it causes.
             used, self._billed = used + (self.ref.cpu - self._billed) * 100, self.ref.cpu
-            used *= self.system.cpu_share
+            used *= self.system.cpu_scale
         allowance = account.allowance
         if used:
             allowance.record(used, now, report.since)
