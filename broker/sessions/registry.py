@@ -20,6 +20,7 @@ from supervisors import Actor, handles
 _TAKEN_OVER = Evict(Reason.SESSION_TAKEN_OVER, "another connection took over its client id")
 _OVERFLOWED = Evict(Reason.QUOTA_EXCEEDED, "its queue is full, and mqueue_overflow is end_session")
 _NOT_OWNER = Evict(Reason.NOT_AUTHORIZED, "its client id has a session of another user")
+REZONE_STEP = 5000
 LONGEST_WAIT = 3600.0
 """Deadlines are on the wall clock and timers are not, so a far one is looked at again."""
 
@@ -27,6 +28,11 @@ LONGEST_WAIT = 3600.0
 @dataclass(slots=True)
 class _Due:
     entry: Entry
+
+
+@dataclass(slots=True)
+class _Rezone:
+    left: list[Entry]
 
 
 class Registry(Actor):
@@ -154,10 +160,20 @@ class Registry(Actor):
 
     @handles(Settings)
     def _configure(self, settings: Settings) -> None:
-        for entry in self._roster.entries.values():
+        self._roster.zones = settings.zones
+        self._rezone(_Rezone(list(self._roster.entries.values())))
+
+    @handles(_Rezone)
+    def _rezone(self, work: _Rezone) -> None:
+        """A connected client hears from its listener."""
+        zones = self._roster.zones
+        step, work.left[-REZONE_STEP:] = work.left[-REZONE_STEP:], []
+        for entry in step:
             queue = entry.session.queue
-            if entry.holder is None and queue.zone.name in settings.zones:
-                queue.rezone(settings.zones[queue.zone.name])
+            if entry.holder is None and queue.zone.name in zones:
+                queue.rezone(zones[queue.zone.name])
+        if work.left:
+            self.ref.signal(work)
 
     def _watch(self, entry: Entry) -> None:
         """Do what is due for a client that is away, and wait for what comes next."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from collections.abc import Mapping
 from dataclasses import astuple, dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -65,6 +66,8 @@ class Roster:
 
     def __init__(self, counters: Counters, stores: bool) -> None:
         self.entries: dict[str, Entry] = {}
+        self.zones: Mapping[str, Zone] = {}
+        """Those of the latest change of settings."""
         self.connected = 0
         self.node_name = ""
         self.events_wanted = False
