@@ -143,9 +143,7 @@ class Limiter(Actor):
         admitted = self._meter.admit(request.sizes, request.counted, self.system.now, request.patient)
         if not admitted:
             return None
-        return Resume(
-            self.ref, admitted, self._meter.lend(admitted) if admitted == len(request.sizes) else None
-        )
+        return Resume(self.ref, admitted, self._meter.lend() if admitted == len(request.sizes) else None)
 
     def _end_pause(self, answer: Resume) -> None:
         assert self._waiting is not None

@@ -99,11 +99,11 @@ class Meter:
             return len(sizes)
         return next((at for at, size in enumerate(sizes) if self._size.covers(size)), len(sizes))
 
-    def lend(self, admitted: int) -> Credit:
+    def lend(self) -> Credit:
         """What may pass before the next check. Tokens only grow meanwhile, so it is always covered."""
         count = self._count.tokens + SLACK if self._count else math.inf
         size = self._size.tokens + SLACK if self._size else math.inf
-        return Credit(self.limits.active_n - admitted, count, size)
+        return Credit(self.limits.active_n, count, size)
 
     def time_to_fill(self, now: float) -> float:
         buckets = self.buckets().values()

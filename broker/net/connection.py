@@ -108,7 +108,7 @@ class Connection(Admission):
         """A publisher's quota pays for this turn's deliveries, and for the turn that takes their acks."""
         assert self._in is not None
         out = self._in.out
-        out.payer, out.metered = notice.tab, 2
+        out.payer, out.metered = notice, 2
 
     @handles(Routed)
     def _routed(self, answer: Routed) -> None:

@@ -164,8 +164,12 @@ class Inbound(Intake):
 
     def _permitted(self, permit: Permit, batch: list[Any], now: float) -> list[Any]:
         """The batch, if it may pass at once. Otherwise the limiter is asked."""
-        first, action = batch[0], self.out.site.settings.zone.limit_action
+        first, count, credit = batch[0], len(batch), permit.credit
         counted = first.__class__ is Message
+        if count == len(self.packets) and credit and credit.spend(count, count * counted, self.size, now):
+            self.cleared = count  # The usual case, with no walk through the batch.
+            return batch
+        action = self.out.site.settings.zone.limit_action
         patient = action == "pause" or not counted
         if not patient and action == "reject" and not self.out.encoder.v5:
             patient = first.qos > 0  # MQTT 3 has no way to refuse these.

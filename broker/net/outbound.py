@@ -5,14 +5,13 @@ from __future__ import annotations
 import time
 from collections.abc import Sequence
 
-from broker.limits.quota.purse import Tab
 from broker.mqtt.encoder import Encoder, ack, acks_for
 from broker.mqtt.packets import PUBACK, PUBREC, PUBREL, Ack, Message
 from broker.mqtt.reasons import Reason
 from broker.net.site import Site
 from broker.net.tenant import Tenant
 from broker.net.transport import LARGE, MOST_PILED, Transport
-from broker.routing.messages import DELIVER, ROOM, MoreRetained, Rescreen
+from broker.routing.messages import DELIVER, ROOM, DeliverOnTab, MoreRetained, Rescreen
 from broker.routing.queue import PagedQueue
 from broker.routing.retainer import wants_retained
 from broker.sessions.gate import MOST_BATCHES, Bars, Gate
@@ -64,7 +63,7 @@ class Outbound:
         self.chunks: list[bytes] = []
         self.gate: Gate | None = None
         self.tenant: Tenant | None = None
-        self.payer: Tab | None = None
+        self.payer: DeliverOnTab | None = None
         self.metered = 0
         """Turns that `payer` has yet to pay for."""
         self.strained = False
@@ -203,8 +202,8 @@ class Outbound:
         """Bill this turn to whoever caused it, and hold the connection to its own quotas."""
         tenant = self.tenant
         if self.metered and self.payer is not None:
-            seconds = time.monotonic() - now
-            self.payer.seconds += seconds
+            seconds = (time.monotonic() - now) * self.payer.times
+            self.payer.tab.seconds += seconds
             self.metered = self.metered - 1 if self.session.inflight else 0
             if tenant is not None:
                 tenant.seconds -= seconds

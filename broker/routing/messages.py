@@ -110,9 +110,10 @@ class Deliver:
 
 @dataclass(slots=True)
 class DeliverOnTab:
-    """`Deliver`, where the publisher pays for the reader's work."""
+    """`Deliver`, where the publisher pays for the reader's work, `times` over."""
 
     tab: Tab
+    times: int = 1
 
 
 class Room:

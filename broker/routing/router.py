@@ -38,6 +38,8 @@ from supervisors import Actor, Ref, Undelivered, handles
 
 SWEEP_EVERY = 30.0
 RETRY_BLOCKED = 0.25
+TIMED_ONE_IN = 4
+"""Of a tenant's lone messages, one stands for so many: timing each would add a tenth to its cost."""
 
 
 @dataclass(slots=True)
@@ -74,10 +76,14 @@ class Router(Actor):
         if len(messages) == 1 and not request.vetoed:
             reader = self._dispatcher.publish_one(messages, request.origin)
             if reader is not None:
-                reader.send(DELIVER if tab is None else DeliverOnTab(tab))
-                request.reply_to.send(Routed(request, 1, False, 1))
                 if tab is not None:
-                    self._charge(tab)
+                    tab.untimed = (tab.untimed + 1) % TIMED_ONE_IN
+                if tab is None or tab.untimed:
+                    reader.send(DELIVER)
+                else:
+                    reader.send(DeliverOnTab(tab, TIMED_ONE_IN))
+                    self._charge(tab, TIMED_ONE_IN)
+                request.reply_to.send(Routed(request, 1, False, 1))
                 return
         delivery = self._delivery
         delivery.must_sync, delivery.copies = False, 0
@@ -210,9 +216,9 @@ class Router(Actor):
         if (keeper := self.system.whereis(self._keeper)) is not None:
             keeper.send(message)
 
-    def _charge(self, tab: Tab | None) -> None:
+    def _charge(self, tab: Tab | None, times: int = 1) -> None:
         if tab is not None:
-            tab.seconds += time.monotonic() - self.system.now
+            tab.seconds += (time.monotonic() - self.system.now) * times
 
     def _pass_on(self, doorbell: Deliver | DeliverOnTab = DELIVER) -> None:
         """The store hears first, so that no reader's progress can overtake what it has read."""

@@ -15,7 +15,7 @@ from supervisors import Ref
 REPORT_WITHIN = 5.0
 """Seconds. Use that stays within its grant is reported this late at most."""
 AMPLE = 0.5
-"""A grant of CPU, in hundredths of a second, from which a batch goes whole."""
+"""A grant of CPU, in hundredths of a second, from which a once-muted connection's batch goes whole."""
 
 
 class Member(Purse):
@@ -169,7 +169,8 @@ class Member(Purse):
                 if kind not in (CONSUMER, CONNECTIONS):
                     self.holds_in, self.delay = True, max(self.delay, line.delay)
                     self.holds_all |= kind == REQUEST or self._has_published
-            self.wary |= self.holds_in or kind in ROUTING or (kind == REQUEST and line.grant < AMPLE)
+            is_short = kind == REQUEST and line.grant < AMPLE and self._muted_for > 0
+            self.wary |= self.holds_in or kind in ROUTING or is_short
         self._fill(self._lines)
 
     def muting_group(self) -> str | None:

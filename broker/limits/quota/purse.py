@@ -17,6 +17,8 @@ class Tab:
     """Seconds that other actors have worked for a connection. They only add to it, as to a counter."""
 
     seconds: float = 0.0
+    untimed: int = 0
+    """Lone messages since the last one that was timed."""
 
 
 @dataclass(slots=True)

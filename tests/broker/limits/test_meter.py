@@ -29,7 +29,7 @@ def run(limits, arrivals):
                     meter.settle(credit)
                 while not (count := meter.admit(batch, True, now)):
                     now += meter.shortfall(batch[0], True)[0]
-                credit = meter.lend(count) if count == len(batch) else None
+                credit = meter.lend() if count == len(batch) else None
             passed += [(arrived, now, size) for size in batch[:count]]
             del sizes[:count]
     return passed
