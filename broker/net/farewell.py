@@ -7,7 +7,8 @@ from typing import Any
 from broker.mqtt.control import sniff_version
 from broker.mqtt.encoder import Encoder
 from broker.mqtt.reasons import ProtocolError
-from broker.net.transport import LARGE, Readable, Transport, Writable
+from broker.net.transport import Readable, Transport, Writable
+from broker.sessions.session import LARGE
 from supervisors import Actor, handles
 
 PATIENCE = 2.0

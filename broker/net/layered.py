@@ -9,7 +9,8 @@ from time import monotonic
 
 from broker.mqtt.reasons import ProtocolError, Reason
 from broker.net.layers.layer import Layer
-from broker.net.transport import LARGE, READABLE, Transport
+from broker.net.transport import READABLE, Transport
+from broker.sessions.session import LARGE
 from supervisors import Ref, Watch
 
 _SLICES_AT_ONCE = 16

@@ -25,10 +25,11 @@ from broker.net.greeter import AskTurn, EndTurn, Greeted, Greeter, HandshakeFail
 from broker.net.probe import Probe, Trace
 from broker.net.site import Linger, Site, Vacate
 from broker.net.sockets import address_text, is_allowed, listen, tune_for_clients, unmapped
-from broker.net.transport import LARGE, Transport, has_hung_up
+from broker.net.transport import Transport, has_hung_up
 from broker.routing.messages import ROUTER
 from broker.sessions.messages import REGISTRY
 from broker.sessions.peer import Door
+from broker.sessions.session import LARGE
 from broker.store.messages import STORE
 from broker.telemetry import Counters, QuietLog
 from supervisors import Child, Ref, Restart, Supervisor, Undelivered, Watch, handles

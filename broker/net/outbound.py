@@ -10,12 +10,12 @@ from broker.mqtt.packets import PUBACK, PUBREC, PUBREL, Ack, Message
 from broker.mqtt.reasons import Reason
 from broker.net.site import Site
 from broker.net.tenant import Tenant
-from broker.net.transport import LARGE, MOST_PILED, Transport
+from broker.net.transport import MOST_PILED, Transport
 from broker.routing.messages import DELIVER, ROOM, DeliverOnTab, MoreRetained, Rescreen
 from broker.routing.queue import PagedQueue
 from broker.routing.retainer import wants_retained
 from broker.sessions.gate import MOST_BATCHES, Bars, Gate
-from broker.sessions.session import BATCH_BYTES, Session
+from broker.sessions.session import BATCH_BYTES, LARGE, Session
 from broker.store.changes import Change, Delete
 from broker.store.messages import Fetch, Page, Write
 from broker.store.tables import AWAITING

@@ -9,10 +9,9 @@ from _socket import SocketType
 from collections import deque
 
 from broker.mqtt.reasons import ProtocolError
+from broker.sessions.session import LARGE
 from supervisors import Ref, Watch
 
-LARGE = 64 * 1024
-"""A chunk of this size is sent from where it lies, so that many slow subscribers share one payload."""
 MOST_PILED = 1 << 20
 _HUNG_UP = select.POLLHUP | select.POLLERR | getattr(select, "POLLRDHUP", 0)
 

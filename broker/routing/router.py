@@ -88,7 +88,7 @@ class Router(Actor):
         delivery = self._delivery
         delivery.must_sync, delivery.copies = False, 0
         taken, refusal = self._dispatcher.publish(
-            request.messages, request.origin, request.awaiting, time.time(), request.vetoed
+            messages, request.origin, request.awaiting, time.time(), request.vetoed
         )
         answer = Routed(request, taken, delivery.must_sync, delivery.copies)
         if refusal is not None:
@@ -97,11 +97,11 @@ class Router(Actor):
             else:
                 answer.blocked = True
                 self._block(request.reply_to, refusal.full)
-        if request.tab is None:
+        if tab is None:
             self._pass_on()
         else:
-            self._pass_on(DeliverOnTab(request.tab))
-            self._charge(request.tab)
+            self._pass_on(DeliverOnTab(tab))
+            self._charge(tab)
         request.reply_to.send(answer)
 
     @handles(Announce)

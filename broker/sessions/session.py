@@ -18,6 +18,7 @@ from broker.telemetry import Drop
 BATCH_BYTES = 256 * 1024
 """What one call encodes. More waits in the queue, where it is counted and bounded."""
 LARGE = 64 * 1024
+"""A payload of this size is sent from where it lies, so that many slow subscribers share it."""
 INFLIGHT_BYTES = 16 << 20
 """A LARGE message waits while this much is unacknowledged."""
 
