@@ -34,7 +34,7 @@ BACKLOG_SLICE, LONGEST_SLICE = 30e-6, 0.1
 GROUP, DEPTH, WIDE = 32, 4, 128
 """Those whom a GROUP of turns has woken go next, while the cache is warm, for DEPTH generations.
 
-With 2,000 busy sockets that saves a third of the CPU. More than WIDE of them go to the back, after a poll,
+With 2,000 busy sockets that saves about a tenth. More than WIDE of them go to the back, after a poll,
 so that what is about to arrive for them shares their turn.
 """
 SCALE_SPAN, LARGEST_SCALE = 0.05, 1.25

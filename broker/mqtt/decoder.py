@@ -93,7 +93,7 @@ class Decoder:
     def only_publish(self, data: bytes) -> Message | None:
         """Take `data` if it is one plain PUBLISH, as a device mostly sends. Otherwise it must be fed.
 
-        This takes a third of the time of `feed`.
+        This runs about half the bytecode of `feed`.
         """
         found = _PLAIN_PUBLISH(data)
         if found is None or self._partial is not None:

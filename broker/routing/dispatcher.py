@@ -85,7 +85,7 @@ class Dispatcher:
     def publish_one(self, messages: list[Message], origin: Queue | None) -> Ref | None:
         """Route a lone message that nothing stands in the way of to its one idle reader, and return that.
 
-        Otherwise do nothing: it is for `publish`. This takes a third of the time.
+        Otherwise do nothing: it is for `publish`. This runs about a third of the bytecode.
         """
         message, table = messages[0], self.table
         topic = message.topic

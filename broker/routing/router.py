@@ -39,7 +39,7 @@ from supervisors import Actor, Ref, Undelivered, handles
 SWEEP_EVERY = 30.0
 RETRY_BLOCKED = 0.25
 TIMED_ONE_IN = 4
-"""Of a tenant's lone messages, one stands for so many: timing each would add a tenth to its cost."""
+"""Of a tenant's lone messages, one stands for so many: timing each is a large part of a quota's cost."""
 
 
 @dataclass(slots=True)
